@@ -1,0 +1,52 @@
+"""Minimal antipodal sampling and spherical harmonic fitting for diffusion MRI."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dipy_antipodal.messages import AntipodalError, AntipodalWarning
+
+if TYPE_CHECKING:
+    from dipy_antipodal.acquisition.generate import antipodal_gradient_table
+    from dipy_antipodal.io.gradients import read_gradients
+    from dipy_antipodal.reconst.fit import OptimalAntipodalSHFit
+    from dipy_antipodal.reconst.model import OptimalAntipodalSHModel
+    from dipy_antipodal.reconst.prior import SignalPrior
+    from dipy_antipodal.sphere.scheme import AntipodalScheme
+    from dipy_antipodal.sphere.transform import forward_sht, inverse_sht
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AntipodalError",
+    "AntipodalScheme",
+    "AntipodalWarning",
+    "OptimalAntipodalSHFit",
+    "OptimalAntipodalSHModel",
+    "SignalPrior",
+    "antipodal_gradient_table",
+    "forward_sht",
+    "inverse_sht",
+    "read_gradients",
+]
+
+# Loaded on first use: importing DIPY takes about as long as fitting a brain.
+_HOMES = {
+    "AntipodalScheme": "sphere.scheme",
+    "OptimalAntipodalSHFit": "reconst.fit",
+    "OptimalAntipodalSHModel": "reconst.model",
+    "SignalPrior": "reconst.prior",
+    "antipodal_gradient_table": "acquisition.generate",
+    "forward_sht": "sphere.transform",
+    "inverse_sht": "sphere.transform",
+    "read_gradients": "io.gradients",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

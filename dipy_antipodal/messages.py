@@ -1,0 +1,72 @@
+"""The package's error, its warning, and the route that messages take to the user."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+
+logger = logging.getLogger("dipy_antipodal")
+
+Message = tuple[int, str]
+"""A logging level and a line of text."""
+
+# A context variable, because warnings.catch_warnings is not safe on the threads
+# of a Dask worker.
+_collected: ContextVar[list[Message] | None] = ContextVar("messages", default=None)
+
+
+class AntipodalError(ValueError):
+    """An input or an option is wrong. The message says what to change."""
+
+
+class AntipodalWarning(UserWarning):
+    """A result was made, but something about it deserves a look."""
+
+
+def warn(text: str) -> None:
+    """Raise an `AntipodalWarning`, or keep it if messages are being collected."""
+    if (messages := _collected.get()) is not None:
+        messages.append((logging.WARNING, text))
+        return
+    # Blame the first caller outside this package.
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("dipy_antipodal."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, AntipodalWarning, stacklevel=level)
+
+
+def inform(text: str) -> None:
+    """Log a line, or keep it if messages are being collected."""
+    if (messages := _collected.get()) is not None:
+        messages.append((logging.INFO, text))
+    else:
+        logger.info(text)
+
+
+@contextmanager
+def collect() -> Iterator[list[Message]]:
+    """Gather all that `warn` and `inform` are told, in place of showing it."""
+    messages: list[Message] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+def replay(messages: list[Message], prefix: str = "") -> None:
+    """Send collected messages to the log."""
+    for level, text in messages:
+        logger.log(level, "%s%s", prefix, text)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse an option whose value is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise AntipodalError(
+            f"{name} must be one of {', '.join(choices)}; got {value!r}."
+        )

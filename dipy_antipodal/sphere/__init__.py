@@ -1,0 +1,1 @@
+"""Pure mathematics on arrays: bases, ring geometry, placement, the transform."""

@@ -1,0 +1,153 @@
+"""Even spherical harmonics: indexing, Legendre functions and the real bases.
+
+All work is done in one orthonormal real basis, ``tournier07``. The others are
+signed, scaled permutations of it, applied at the edge.
+"""
+
+from numbers import Integral
+
+import numpy as np
+
+from dipy_antipodal.messages import AntipodalError, check_choice
+
+REAL_BASES = ("descoteaux07_legacy", "descoteaux07", "tournier07", "tournier07_legacy")
+DEFAULT_BASIS = "descoteaux07_legacy"
+WORKING_BASIS = "tournier07"
+MAX_ORDER = 60
+
+
+def check_order(order: object) -> int:
+    """Return `order` as an int, if it is an even number from 0 to `MAX_ORDER`."""
+    if isinstance(order, bool) or not isinstance(order, Integral) or int(order) < 0:
+        raise AntipodalError(
+            f"sh_order_max must be an even integer (0, 2, 4, ...); got {order!r}."
+        )
+    value = int(order)
+    if value > MAX_ORDER:
+        raise AntipodalError(
+            f"sh_order_max {value} is too large; use an even order up to {MAX_ORDER}."
+        )
+    if value % 2:
+        raise AntipodalError(
+            f"sh_order_max must be even; got {value}. Use {value - 1} or {value + 1} "
+            f"(the paper's band-limit L = {value} is sh_order_max {value - 1})."
+        )
+    return value
+
+
+def n_coefficients(order: int) -> int:
+    """Count the even harmonics up to `order`."""
+    return (order + 1) * (order + 2) // 2
+
+
+def highest_order(count: int) -> int:
+    """Return the highest even order with at most `count` (>= 1) coefficients."""
+    order = 0
+    while n_coefficients(order + 2) <= count:
+        order += 2
+    return order
+
+
+def indices(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return l and m of each coefficient, both (K,): even l, then m = -l..l."""
+    degrees = range(0, order + 1, 2)
+    return (
+        np.concatenate([np.full(2 * ell + 1, ell) for ell in degrees]),
+        np.concatenate([np.arange(-ell, ell + 1) for ell in degrees]),
+    )
+
+
+def opposite_m(order: int) -> np.ndarray:
+    """Return the position of (l, -m) for each (l, m), shape (K,)."""
+    _, m = indices(order)
+    return np.arange(len(m)) - 2 * m
+
+
+def legendre(order: int, m: int, cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
+    """Return Y_l^m(theta, 0) for l = m..order and m >= 0, shape (n, order - m + 1).
+
+    This is the usual normalised recurrence. scipy.special has the same values,
+    but importing it would add a quarter to the time of a whole-brain fit.
+    """
+    values = np.zeros((order - m + 2, len(cos)))
+    k = np.arange(1, m + 1)
+    scale = np.sqrt(np.prod((2 * k + 1) / (2 * k)) / (4 * np.pi))
+    values[1] = scale * (-sin) ** m
+    previous = np.inf
+    for row, ell in enumerate(range(m + 1, order + 1), start=2):
+        step = np.sqrt((4 * ell**2 - 1) / (ell**2 - m**2))
+        values[row] = step * (cos * values[row - 1] - values[row - 2] / previous)
+        previous = step
+    return values[1:].T
+
+
+def basis_matrix(
+    order: int, directions: np.ndarray, sh_basis: str = WORKING_BASIS
+) -> np.ndarray:
+    """Evaluate a real basis at unit vectors (n, 3), giving shape (n, K)."""
+    x, y, z = directions.T
+    sin, longitude = np.hypot(x, y), np.arctan2(y, x)
+    _, ms = indices(order)
+    matrix = np.empty((len(directions), len(ms)))
+    for m in range(order + 1):
+        even = legendre(order, m, z, sin)[:, m % 2 :: 2]
+        if m == 0:
+            matrix[:, ms == 0] = even
+        else:
+            matrix[:, ms == m] = np.sqrt(2) * even * np.cos(m * longitude)[:, None]
+            matrix[:, ms == -m] = np.sqrt(2) * even * np.sin(m * longitude)[:, None]
+    source, scale = _relation(order, sh_basis)
+    return matrix[:, source] * scale
+
+
+def _relation(order: int, sh_basis: str) -> tuple[np.ndarray, np.ndarray]:
+    """Function j of `sh_basis` is ``scale[j]`` times working function ``source[j]``."""
+    check_choice("sh_basis", sh_basis, REAL_BASES)
+    _, m = indices(order)
+    swapped = sh_basis.startswith("descoteaux07")
+    source = opposite_m(order) if swapped else np.arange(len(m))
+    scale = np.ones(len(m))
+    if sh_basis == "descoteaux07":
+        scale[(m < 0) & (m % 2 == 1)] = -1
+    elif sh_basis == "tournier07_legacy":
+        scale[m != 0] = np.sqrt(0.5)
+    return source, scale
+
+
+def to_basis(coeffs: np.ndarray, sh_basis: str) -> np.ndarray:
+    """Convert working coefficients (..., K) to `sh_basis`."""
+    source, scale = _relation(highest_order(coeffs.shape[-1]), sh_basis)
+    return coeffs[..., source] / scale
+
+
+def from_basis(coeffs: np.ndarray, sh_basis: str) -> np.ndarray:
+    """Convert coefficients (..., K) in `sh_basis` to the working basis."""
+    source, scale = _relation(highest_order(coeffs.shape[-1]), sh_basis)
+    return (coeffs * scale)[..., source]  # the permutation is its own inverse
+
+
+def power_weights(order: int, sh_basis: str) -> np.ndarray:
+    """Return the squared norm of each function of `sh_basis`, shape (K,)."""
+    return _relation(order, sh_basis)[1] ** 2
+
+
+def rotation_matrix(order: int, rotation: np.ndarray) -> np.ndarray:
+    """Return D (K, K), which turns working coefficients of f(u) into f(R u)'s."""
+    # Gauss-Legendre quadrature is exact here, and even integrands need one half.
+    nodes, weights = np.polynomial.legendre.leggauss(order + 2)
+    z, weights = nodes[nodes > 0], weights[nodes > 0]
+    count = 2 * order + 1
+    grid = unit_vectors(
+        np.repeat(np.arccos(z), count),
+        np.tile(2 * np.pi * np.arange(count) / count, len(z)),
+    )
+    area = np.repeat(weights, count) * 4 * np.pi / count
+    return (basis_matrix(order, grid).T * area) @ basis_matrix(order, grid @ rotation.T)
+
+
+def unit_vectors(colatitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """Convert angles in radians, both (n,), to unit vectors (n, 3)."""
+    sin = np.sin(colatitude)
+    return np.column_stack(
+        [sin * np.cos(longitude), sin * np.sin(longitude), np.cos(colatitude)]
+    )
