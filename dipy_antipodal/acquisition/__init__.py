@@ -1,0 +1,1 @@
+"""Gradient tables: generating, ordering, finding shells and rings, judging."""

@@ -1,0 +1,38 @@
+"""Which SH orders a shell supports."""
+
+from dipy_antipodal.acquisition.recognise import RingMatch
+from dipy_antipodal.acquisition.shells import Shell
+from dipy_antipodal.sphere.conditioning import conditioning
+from dipy_antipodal.sphere.harmonics import highest_order, n_coefficients
+
+DEFAULT_MAX_ORDER = 8
+HIGH_GAIN = 2.0
+"""A noise gain above this earns a warning."""
+WELL_CONDITIONED_GAIN = 3.0
+"""An ordinary table's default order stays within this."""
+_SINGULAR_GAIN = 1e4  # beyond it, float32 data leave no correct digits to speak of
+
+
+def why_unsupported(shell: Shell, order: int) -> str | None:
+    """Say why `shell` cannot give `order`, or return None if it can."""
+    needed, distinct = n_coefficients(order), shell.n_distinct
+    if distinct < needed:
+        cause = f"which needs {needed}"
+    elif conditioning(order, shell.directions).noise_gain > _SINGULAR_GAIN:
+        cause = f"since they leave some of its {needed} coefficients undetermined"
+    else:
+        return None
+    return (
+        f"Shell {shell}: {distinct} distinct direction{'s' * (distinct != 1)} cannot "
+        f"give order {order}, {cause}."
+    )
+
+
+def best_order(shell: Shell, match: RingMatch | None, limit: int) -> int:
+    """Return a ring scheme's own order, else the highest good one up to `limit`."""
+    if match and not why_unsupported(shell, match.rings.sh_order_max):
+        return match.rings.sh_order_max
+    for order in range(min(highest_order(shell.n_distinct), limit), 0, -2):
+        if conditioning(order, shell.directions).noise_gain <= WELL_CONDITIONED_GAIN:
+            return order
+    return 0

@@ -1,0 +1,159 @@
+"""A checked gradient table, without the cost of importing DIPY."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dipy_antipodal.messages import AntipodalError, warn
+
+if TYPE_CHECKING:
+    from dipy.core.gradients import GradientTable
+
+B0_THRESHOLD = 50.0
+MAX_VOLUMES = 10_000
+LOW_B = 150.0
+"""Below this, a b-value that causes trouble is probably a b0 with crushers."""
+
+_NORM_TOLERANCE = 0.01  # vectors written with two decimals stay inside it
+
+
+@dataclass(frozen=True)
+class Table:
+    """The volumes of a scan that are in use."""
+
+    bvals: np.ndarray  # (n,)
+    bvecs: np.ndarray  # (n, 3), unit vectors; a b0's may be zero
+    is_b0: np.ndarray  # (n,)
+    volumes: np.ndarray  # (n,), each row's position in the scan
+    n_volumes: int  # in the scan, excluded ones too
+    b0_threshold: float = B0_THRESHOLD
+
+    @classmethod
+    def from_gtab(cls, gtab: "GradientTable") -> "Table":
+        """Take a DIPY table as it is, including its own choice of b0s."""
+        if not hasattr(gtab, "b0s_mask"):
+            raise AntipodalError(
+                f"gtab must be a DIPY GradientTable; got {type(gtab).__name__}."
+            )
+        bvals = np.asarray(gtab.bvals, dtype=float)
+        bvecs = np.asarray(gtab.bvecs, dtype=float)
+        is_b0 = np.asarray(gtab.b0s_mask, dtype=bool)
+        volumes = np.arange(len(bvals))
+        _check_values(bvals, bvecs, is_b0, volumes)
+        return cls(bvals, _unit(bvecs), is_b0, volumes, len(bvals), gtab.b0_threshold)
+
+    @classmethod
+    def from_values(
+        cls,
+        bvals: np.ndarray,
+        bvecs: np.ndarray,
+        *,
+        b0_threshold: float = B0_THRESHOLD,
+        exclude: Iterable[int] = (),
+    ) -> "Table":
+        """Check b-values (n,) and vectors (n, 3) as a file gave them."""
+        if not isinstance(b0_threshold, Real) or not 0 <= b0_threshold < np.inf:
+            raise AntipodalError(
+                f"b0_threshold must be a number from 0; got {b0_threshold!r}."
+            )
+        n_volumes = len(bvals)
+        volumes = _kept_volumes(n_volumes, list(exclude))
+        bvals, bvecs = bvals[volumes], bvecs[volumes]
+        weighted = bvals > b0_threshold
+        _check_values(bvals, bvecs, ~weighted, volumes)
+        bvals = _apply_norms(bvals, bvecs, weighted, volumes)
+        is_b0 = bvals <= b0_threshold
+        return cls(bvals, _unit(bvecs), is_b0, volumes, n_volumes, b0_threshold)
+
+    def turned(self, matrix: np.ndarray) -> "Table":
+        """Return the table with its vectors multiplied by an orthogonal (3, 3)."""
+        return replace(self, bvecs=self.bvecs @ matrix.T)
+
+    def to_gtab(self) -> "GradientTable":
+        """Return the same table as DIPY's class."""
+        from dipy.core.gradients import gradient_table
+
+        return gradient_table(
+            self.bvals, bvecs=self.bvecs, b0_threshold=self.b0_threshold
+        )
+
+
+def _kept_volumes(n_volumes: int, exclude: list[int]) -> np.ndarray:
+    for volume in exclude:
+        if not isinstance(volume, Integral) or not 0 <= volume < n_volumes:
+            raise AntipodalError(
+                f"cannot exclude volume {volume}: volumes count from 0 to "
+                f"{n_volumes - 1}."
+            )
+    volumes = np.flatnonzero(~np.isin(np.arange(n_volumes), exclude))
+    if not len(volumes):
+        raise AntipodalError("every volume is excluded.")
+    return volumes
+
+
+def _norms(bvecs: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.linalg.norm(bvecs, axis=1)
+
+
+def _unit(bvecs: np.ndarray) -> np.ndarray:
+    norms = _norms(bvecs)[:, None]
+    usable = np.isfinite(norms) & (norms > 1e-6)
+    return np.divide(bvecs, norms, out=np.zeros_like(bvecs), where=usable)
+
+
+def _listed(volumes: np.ndarray) -> str:
+    return " ".join(map(str, volumes[:8])) + (" ..." if len(volumes) > 8 else "")
+
+
+def _check_values(
+    bvals: np.ndarray, bvecs: np.ndarray, is_b0: np.ndarray, volumes: np.ndarray
+) -> None:
+    if (bad := ~((bvals >= 0) & (bvals < 1e7))).any():
+        raise AntipodalError(
+            f"volume {volumes[bad][0]} has b = {bvals[bad][0]:g}, which is not a "
+            f"b-value in s/mm^2. Correct it, or use --exclude {_listed(volumes[bad])}."
+        )
+    if (bad := ~is_b0 & ~_unit(bvecs).any(axis=1)).any():
+        b = bvals[bad][0]
+        remedy = (
+            f"If it is a b0, use --b0_threshold {b + 10:g}."
+            if b < LOW_B
+            else f"If it is a trace or ADC image, use --exclude "
+            f"{_listed(volumes[bad])}; if it is a b0, set its b-value to 0."
+        )
+        raise AntipodalError(
+            f"volume {volumes[bad][0]} has b = {b:g} but no direction. {remedy}"
+        )
+
+
+def _apply_norms(
+    bvals: np.ndarray, bvecs: np.ndarray, weighted: np.ndarray, volumes: np.ndarray
+) -> np.ndarray:
+    """Scale b by the squared vector norm, where the table codes it that way."""
+    norms = np.where(weighted, _norms(bvecs), 1.0)
+    if np.all(np.abs(norms - 1) <= _NORM_TOLERANCE):
+        return bvals
+    if (long := norms > 1 + _NORM_TOLERANCE).any():
+        raise AntipodalError(
+            f"the vector of volume {volumes[long][0]} has length {norms[long][0]:.4g}; "
+            "expected 1, or less where the length codes the b-value."
+        )
+    stated = bvals[weighted]
+    console = stated / norms[weighted] ** 2
+    if np.ptp(stated) > 0.1 * stated.max() and np.ptp(console) < 0.1 * console.max():
+        raise AntipodalError(
+            "the b-values follow the squared vector lengths, so they seem scaled "
+            "already, and scaling again would be wrong. Normalise the vectors."
+        )
+    scaled = bvals * norms**2
+    low, high = scaled[weighted].min(), scaled[weighted].max()
+    result = f"{low:.0f}" if high - low < 1 else f"between {low:.0f} and {high:.0f}"
+    warn(
+        "The gradient vectors are not of unit length, so b was rescaled by the "
+        f"squared norm to {result}."
+    )
+    return scaled
