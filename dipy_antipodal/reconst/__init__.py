@@ -1,0 +1,1 @@
+"""The model, its fit, operators, noise and ODFs. No files."""

@@ -1,0 +1,108 @@
+"""Settle ``smooth="auto"`` and ``sigma="auto"`` from a sample of the scan."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dipy_antipodal.messages import AntipodalError, inform, warn
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators import relative_noise
+from dipy_antipodal.reconst.kernel import Kernel
+from dipy_antipodal.reconst.prior import SignalPrior, can_learn, learn_prior
+from dipy_antipodal.reconst.rician import rician_variance
+from dipy_antipodal.reconst.sampling import Sample, foreground
+from dipy_antipodal.reconst.settings import Settings
+from dipy_antipodal.sphere.harmonics import WORKING_BASIS
+
+ENOUGH_B0S = 3
+ENOUGH_VOXELS = 20
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Settings with nothing left to learn, and the noise level if it was sought."""
+
+    settings: Settings
+    sigma: float | None = None
+    sigma_source: str | None = None  # "b0" or "likelihood"
+
+
+def calibrate(
+    design: Design, settings: Settings, sample: Sample, *, find_sigma: bool
+) -> Calibration:
+    """Learn the prior if `settings` ask for it, and sigma if `find_sigma`."""
+    tissue = foreground(design, sample)
+    if 0 < len(tissue) < ENOUGH_VOXELS:
+        warn(
+            f"'auto' has fewer than {ENOUGH_VOXELS} voxels to learn from, which is "
+            "slow and less accurate. Fit the whole volume once, then pass its "
+            "fit.prior as smooth= and its fit.sigma as sigma=."
+        )
+    prior = None
+    if settings.learns:
+        prior = _learn(design, tissue)
+        settings = replace(settings, smooth=prior or 0.0)
+        if prior:
+            inform(
+                f"Shell {design.shell}: prior learnt from {prior.n_voxels} voxels: "
+                f"noise {prior.noise:.4g}, decay {prior.decay:.3g}."
+            )
+        elif design.order and not can_learn(design):
+            warn(
+                f"Shell {design.shell}: six directions cannot tell signal from noise, "
+                "so smooth 'auto' leaves the fit unsmoothed."
+            )
+    if not find_sigma or not len(tissue):
+        return Calibration(settings)
+    sigma, source = _sigma_from_b0s(tissue.data[design.b0_volumes]), "b0"
+    if not sigma:
+        sigma, source = _sigma_from_likelihood(design, tissue, prior), "likelihood"
+    origin = "the repeated b0s" if source == "b0" else "the likelihood"
+    inform(f"Shell {design.shell}: sigma {sigma:.4g}, estimated from {origin}.")
+    return Calibration(settings, sigma, source)
+
+
+def _learn(design: Design, tissue: Sample) -> SignalPrior | None:
+    if not len(tissue) or not can_learn(design):
+        return None
+    samples = tissue.data[design.shell.volumes]
+    if tissue.sigma is None or not tissue.sigma.any():
+        return learn_prior(design, samples)
+    level = float(np.median(tissue.sigma[tissue.sigma > 0]))
+    return learn_prior(design, samples / relative_noise(tissue.sigma, level), level)
+
+
+def _sigma_from_b0s(b0s: np.ndarray) -> float | None:
+    """Pool the spread of b0s (n, voxels). None if they are too few or identical."""
+    if len(b0s) < ENOUGH_B0S or not np.median(np.ptp(b0s, axis=0)):
+        return None
+    from scipy.special import chdtri
+
+    if b0s.shape[1] >= ENOUGH_VOXELS and (levels := b0s.mean(axis=1)).min() > 0:
+        b0s = b0s * (levels.mean() / levels)[:, None]  # drift is not noise
+    # The median, because motion and pulsation inflate a minority of voxels.
+    freedom = len(b0s) - 1
+    return float(np.sqrt(np.median(b0s.var(axis=0)) * len(b0s) / chdtri(freedom, 0.5)))
+
+
+def _sigma_from_likelihood(
+    design: Design, tissue: Sample, prior: SignalPrior | None
+) -> float:
+    """Undo the noise floor's compression of the variance that the prior saw."""
+    if not can_learn(design):
+        raise AntipodalError(
+            f"sigma 'auto' needs {ENOUGH_B0S} b0s or more than six directions on the "
+            f"shell at {design.shell}. Give sigma as a number or a map."
+        )
+    prior = prior or _learn(design, tissue)
+    if prior is None:
+        return 0.0
+    data = tissue.data[:, :: -(-len(tissue) // 4096)]
+    kernel = Kernel(design, Settings(WORKING_BASIS, prior, False, "qball"), data.dtype)
+    fitted = kernel.allocate(data.shape[1])
+    sigma = prior.noise
+    for _ in range(4):
+        kernel.fit(data, None, sigma, fitted)
+        seen = rician_variance(design.basis @ fitted.coeffs, sigma).mean()
+        sigma *= prior.noise / float(np.sqrt(seen))
+    return sigma

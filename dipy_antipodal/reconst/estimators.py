@@ -1,0 +1,90 @@
+"""From a block of samples to its coefficients, by a fixed weight or by a prior.
+
+Blocks are (volumes, voxels), in either memory order.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.prior import SignalPrior, components
+from dipy_antipodal.sphere.harmonics import to_basis
+
+Estimator = Callable[[np.ndarray, np.ndarray | float | None, np.ndarray], None]
+"""Takes a block, the noise level of its voxels, and the (K, voxels) to fill."""
+
+
+def widen(matrix: np.ndarray, weighted: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Give an operator zero columns for the b0s, so that blocks need no copy."""
+    wide = np.zeros((len(matrix), len(weighted)), dtype)
+    wide[:, weighted] = matrix
+    return wide
+
+
+class LinearEstimator:
+    """One matrix product: the exact transform, or Laplace-Beltrami smoothing."""
+
+    def __init__(
+        self,
+        design: Design,
+        weight: float,
+        sh_basis: str,
+        weighted: np.ndarray,
+        dtype: np.dtype,
+    ) -> None:
+        operator = to_basis(design.smoothed(weight).T, sh_basis).T
+        self._operator = widen(operator, weighted, dtype)
+
+    def __call__(
+        self, block: np.ndarray, sigma: np.ndarray | float | None, out: np.ndarray
+    ) -> None:
+        """Fill `out` with the block's coefficients."""
+        np.matmul(self._operator, block, out=out)
+
+
+class PriorEstimator:
+    """The posterior mean under a `SignalPrior`."""
+
+    def __init__(
+        self,
+        design: Design,
+        prior: SignalPrior,
+        sh_basis: str,
+        weighted: np.ndarray,
+        dtype: np.dtype,
+    ) -> None:
+        patterns, signal = components(design, prior.decay)
+        snr = np.outer(prior.scales, signal) * prior.variance / prior.noise**2
+        # The mean joins as pattern 0, which says nothing of the scale and is kept.
+        patterns = np.insert(patterns, 0, len(patterns) ** -0.5, axis=1)
+        self._kept = np.insert(snr / (1 + snr), 0, 1, axis=1).T.astype(dtype)
+        self._evidence = np.insert(-0.5 / (1 + snr), 0, 0, axis=1).astype(dtype)
+        odds = np.log(prior.weights) - 0.5 * np.log1p(snr).sum(axis=1)
+        self._odds = odds[:, None].astype(dtype)
+        self._analysis = widen(patterns.T / prior.noise, weighted, dtype)
+        synthesis = to_basis((design.exact @ patterns).T * prior.noise, sh_basis).T
+        self._synthesis = synthesis.astype(dtype)
+        self._map_level = prior.map_level
+
+    def __call__(
+        self, block: np.ndarray, sigma: np.ndarray | float | None, out: np.ndarray
+    ) -> None:
+        """Fill `out` with the block's coefficients."""
+        z = self._analysis @ block
+        work = np.square(z)
+        chance = self._evidence @ work
+        if self._map_level and isinstance(sigma, np.ndarray):
+            chance /= relative_noise(sigma, self._map_level) ** 2
+        chance += self._odds
+        chance -= chance.max(axis=0)
+        # The floor keeps subnormal numbers, which are very slow, out of BLAS.
+        np.exp(np.maximum(chance, -30, out=chance), out=chance)
+        chance /= chance.sum(axis=0)
+        z *= np.matmul(self._kept, chance, out=work)
+        np.matmul(self._synthesis, z, out=out)
+
+
+def relative_noise(sigma: np.ndarray, level: float) -> np.ndarray:
+    """Return a noise map in units of `level`, and 1 where the map is empty."""
+    return np.where(sigma > 0, sigma / level, 1)

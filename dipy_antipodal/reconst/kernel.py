@@ -1,0 +1,223 @@
+"""The one fitting path: a block of voxels in, a block of coefficients out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dipy_antipodal.messages import warn
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators import (
+    Estimator,
+    LinearEstimator,
+    PriorEstimator,
+    widen,
+)
+from dipy_antipodal.reconst.odf import (
+    CSA_MEAN,
+    csa_factors,
+    log_log,
+    qball,
+    reciprocal,
+)
+from dipy_antipodal.reconst.prior import SignalPrior
+from dipy_antipodal.reconst.rician import rician_excess
+from dipy_antipodal.reconst.settings import Settings
+from dipy_antipodal.sphere.harmonics import basis_matrix, to_basis
+
+BLOCK = 2048
+"""Voxels fitted at a time: few enough that the work stays in the CPU's cache."""
+
+# A fixed count, not convergence: below SNR 1 the Rician mean is flat, and its
+# exact inverse would blow the noise up.
+_RICIAN_STEPS = 4
+
+
+@dataclass
+class Fitted:
+    """The fit of some voxels. Skipped ones are zero throughout."""
+
+    coeffs: np.ndarray  # (K, voxels)
+    b0: np.ndarray | None  # (voxels,), the mean b0 if the table has any
+    csa: np.ndarray | None  # (K, voxels), if that is the ODF asked for
+
+    def __getitem__(self, voxels: slice) -> "Fitted":
+        b0 = None if self.b0 is None else self.b0[voxels]
+        csa = None if self.csa is None else self.csa[:, voxels]
+        return Fitted(self.coeffs[:, voxels], b0, csa)
+
+    def arrays(self) -> list[np.ndarray]:
+        """Return the arrays that are present."""
+        return [a for a in (self.coeffs, self.b0, self.csa) if a is not None]
+
+    def odf(self, normalized: bool) -> np.ndarray:
+        """Return the ODF's coefficients, (K, voxels)."""
+        if self.csa is not None:
+            return self.csa
+        return qball(self.coeffs.T, None if normalized else self.b0).T
+
+
+class Kernel:
+    """Fits blocks (volumes, voxels) that hold every volume of the scan.
+
+    ``settings.smooth`` must be a weight or a prior: see `calibrate`.
+    """
+
+    def __init__(self, design: Design, settings: Settings, dtype: np.dtype) -> None:
+        self.design, self.settings, self.dtype = design, settings, dtype
+        self._rows = np.sort(np.r_[design.b0_volumes, design.shell.volumes])
+        self._weighted = np.isin(self._rows, design.shell.volumes)
+        self._b0_rows = np.flatnonzero(~self._weighted)
+        smooth, sh_basis = settings.smooth, settings.sh_basis
+        layout = (sh_basis, self._weighted, dtype)
+        self._estimate: Estimator
+        if isinstance(smooth, SignalPrior) and design.order:
+            self._estimate = PriorEstimator(design, smooth, *layout)
+            weight = 0.0
+        else:
+            weight = 0.0 if isinstance(smooth, SignalPrior) else float(smooth)
+            self._estimate = LinearEstimator(design, weight, *layout)
+        basis = basis_matrix(design.order, design.shell.directions, sh_basis)
+        self._basis = widen(basis.T, self._weighted, dtype).T
+        self._csa = None
+        if settings.odf_type == "csa":
+            csa = design.smoothed(weight).T * csa_factors(design.order)
+            self._csa = widen(to_basis(csa, sh_basis).T, self._weighted, dtype)
+
+    def allocate(self, n_voxels: int, *, voxel_major: bool = False) -> Fitted:
+        """Make room for a fit, with each voxel's or each coefficient's together."""
+
+        def coefficients() -> np.ndarray:
+            shape = (self.design.n_coefficients, n_voxels)
+            return np.empty(shape, self.dtype, order="F" if voxel_major else "C")
+
+        b0 = np.empty(n_voxels, self.dtype) if len(self._b0_rows) else None
+        return Fitted(coefficients(), b0, None if self._csa is None else coefficients())
+
+    def fit(
+        self,
+        data: np.ndarray,
+        mask: np.ndarray | None,
+        sigma: np.ndarray | float | None,
+        out: Fitted,
+    ) -> np.ndarray:
+        """Fill `out` from data (volumes, voxels) of any real dtype.
+
+        `mask` and a `sigma` map are (voxels,). Returns a code for each voxel, for
+        `count_faults`: 1 if it is not finite, 2 if it could not be normalised.
+        """
+        faults = np.zeros(data.shape[1], np.uint8)
+        with np.errstate(all="ignore"):  # such voxels are found and counted
+            for start in range(0, data.shape[1], BLOCK):
+                at = slice(start, start + BLOCK)
+                faults[at] = self._fit_block(
+                    data[:, at],
+                    None if mask is None else mask[at],
+                    sigma[at] if isinstance(sigma, np.ndarray) else sigma,
+                    out[at],
+                )
+        return faults
+
+    def _fit_block(
+        self,
+        block: np.ndarray,
+        mask: np.ndarray | None,
+        sigma: np.ndarray | float | None,
+        out: Fitted,
+    ) -> np.ndarray:
+        if len(self._rows) < len(block):
+            block = block[self._rows]
+        # The first volume usually settles whether the block is all background.
+        if (mask is None or mask.any()) and (block[0].any() or block.any()):
+            block = block.astype(self.dtype, copy=False)
+            if sigma is None:
+                self._solve(block, None, out)
+            else:
+                self._solve_live(block, mask, sigma, out)
+        else:
+            for array in out.arrays():
+                array.fill(0)
+        return self._finish(mask, out)
+
+    def _solve_live(
+        self,
+        block: np.ndarray,
+        mask: np.ndarray | None,
+        sigma: np.ndarray | float,
+        out: Fitted,
+    ) -> None:
+        """Solve only voxels with data: the Rician steps are worth a gather."""
+        has_data = block.any(axis=0)
+        live = np.flatnonzero(has_data if mask is None else has_data & mask)
+        part = self.allocate(len(live))
+        if isinstance(sigma, np.ndarray):
+            sigma = sigma[live].astype(self.dtype)
+        self._solve(block.take(live, axis=1), sigma, part)
+        # Magnitudes far below the noise floor: the closest amplitude is none.
+        part.coeffs[:, part.coeffs[0] < 0] = 0
+        for array, values in zip(out.arrays(), part.arrays(), strict=True):
+            array.fill(0)
+            array[..., live] = values
+
+    def _solve(
+        self, block: np.ndarray, sigma: np.ndarray | float | None, out: Fitted
+    ) -> None:
+        samples = block
+        self._update(samples, sigma, out)
+        if sigma is not None:
+            for _ in range(_RICIAN_STEPS):
+                excess = rician_excess(self._predict(out), sigma)
+                samples = np.subtract(block, excess, out=excess)
+                self._update(samples, sigma, out)
+        if self._csa is not None and out.csa is not None and out.b0 is not None:
+            if isinstance(self._estimate, PriorEstimator):
+                # The prior describes the signal, not its double logarithm.
+                samples = self._predict(out)
+            np.matmul(self._csa, log_log(samples * reciprocal(out.b0)), out=out.csa)
+            out.csa[0] = CSA_MEAN
+            np.copyto(out.csa, 0, where=reciprocal(out.b0) == 0)
+
+    def _update(
+        self, samples: np.ndarray, sigma: np.ndarray | float | None, out: Fitted
+    ) -> None:
+        self._estimate(samples, sigma, out.coeffs)
+        if out.b0 is not None:
+            np.add.reduce(samples[self._b0_rows], axis=0, out=out.b0)
+            out.b0 /= len(self._b0_rows)
+
+    def _predict(self, fitted: Fitted) -> np.ndarray:
+        predicted = self._basis @ fitted.coeffs
+        if fitted.b0 is not None:
+            predicted[self._b0_rows] = fitted.b0
+        return predicted
+
+    def _finish(self, mask: np.ndarray | None, out: Fitted) -> np.ndarray:
+        """Normalise, and zero the voxels that are masked out or cannot be fitted."""
+        # Every sample reaches the first coefficient or the b0, and so does a NaN.
+        finite = np.isfinite(out.coeffs[0] if out.b0 is None else out.coeffs[0] + out.b0)
+        faults = (~finite).astype(np.uint8)
+        if self.settings.normalize and out.b0 is not None:
+            scale = reciprocal(out.b0)
+            out.coeffs *= scale
+            faults[finite & (scale == 0)] = 2
+        skipped = faults != 0
+        if mask is not None:
+            faults *= mask
+            skipped |= ~mask
+        if skipped.any():
+            for array in out.arrays():
+                np.copyto(array, 0, where=skipped)
+        return faults
+
+
+def count_faults(faults: np.ndarray) -> np.ndarray:
+    """Count the two kinds of fault in `Kernel.fit`'s codes, shape (2,)."""
+    return np.array([np.count_nonzero(faults == code) for code in (1, 2)])
+
+
+def warn_of_faults(counts: np.ndarray) -> None:
+    """Give the one warning for all voxels that were set to zero."""
+    causes = ("NaN or infinity", "a b0 of zero or less, which cannot normalise")
+    found = [f"{n} with {cause}" for n, cause in zip(counts, causes, strict=True) if n]
+    if found:
+        total = int(counts.sum())
+        warn(f"{total} voxel{'s' * (total != 1)} set to zero: {' and '.join(found)}.")

@@ -1,0 +1,187 @@
+"""The DIPY model."""
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.core.sphere import Sphere
+from dipy.reconst.shm import SphHarmModel
+from numpy.typing import ArrayLike
+
+from dipy_antipodal.acquisition.shells import select_shell
+from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.reconst.arrays import VoxelArray
+from dipy_antipodal.reconst.calibrate import calibrate
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.fit import OptimalAntipodalSHFit
+from dipy_antipodal.reconst.kernel import Kernel, count_faults, warn_of_faults
+from dipy_antipodal.reconst.prior import SignalPrior
+from dipy_antipodal.reconst.sampling import draw_sample
+from dipy_antipodal.reconst.settings import Settings, Smoothing, is_level
+from dipy_antipodal.sphere.harmonics import DEFAULT_BASIS, basis_matrix, indices
+
+
+class OptimalAntipodalSHModel(SphHarmModel):
+    """Spherical harmonics of the signal on one shell.
+
+    A ring scheme is recognised from the table and solved by its exact transform.
+    Any other table is solved by least squares on the measured directions.
+
+    Unlike in DIPY's Q-ball models, the fit's ``shm_coeff`` holds the **signal**.
+    Give ``odf_coeff`` to tracking.
+
+    Parameters
+    ----------
+    gtab : GradientTable
+        The scan's table, with n volumes.
+    sh_order_max : int, optional
+        Even. By default a ring scheme's own order, and for other tables the highest
+        well-conditioned one up to 8.
+    shell : float, optional
+        The b-value to fit. Needed if the table has several shells.
+    sh_basis : str, optional
+        ``descoteaux07_legacy`` (what DIPY reads by default), ``descoteaux07``,
+        ``tournier07`` (MRtrix3's) or ``tournier07_legacy``.
+    smooth : float, "auto" or SignalPrior, optional
+        A Laplace-Beltrami weight as in ``sf_to_sh``; ``"auto"`` to learn a prior
+        from the data given to `fit`; or the ``prior`` of an earlier fit.
+    normalize : bool, optional
+        Divide the signal's coefficients by the mean b0.
+    odf_type : {"qball", "csa"}, optional
+        The ODF that the fit's ``odf_coeff``, ``odf`` and ``gfa`` describe.
+
+    Attributes
+    ----------
+    method : {"rings", "least_squares"}
+        How the coefficients are found.
+    sh_order_max : int
+        The order in use, with K coefficients.
+    shell : int
+        The b-value in use.
+    noise_gain : float
+        Noise in the unsmoothed fit relative to an ideal design; 1 is the floor.
+    l_values, m_values : ndarray, shape (K,)
+        Each coefficient's indices.
+
+    Examples
+    --------
+    >>> from dipy_antipodal import antipodal_gradient_table
+    >>> model = OptimalAntipodalSHModel(antipodal_gradient_table(8, 3000))
+    >>> model.method, model.fit(np.ones((2, 3, 46))).shm_coeff.shape
+    ('rings', (2, 3, 45))
+    """
+
+    def __init__(
+        self,
+        gtab: GradientTable,
+        *,
+        sh_order_max: int | None = None,
+        shell: float | None = None,
+        sh_basis: str = DEFAULT_BASIS,
+        smooth: Smoothing = 0.0,
+        normalize: bool = False,
+        odf_type: str = "qball",
+    ) -> None:
+        super().__init__(gtab)
+        self._settings = Settings(sh_basis, smooth, bool(normalize), odf_type)
+        table = Table.from_gtab(gtab)
+        self._design = Design(table, select_shell(table, shell), sh_order_max)
+        self._settings.check(self._design)
+        self._design.announce()
+        self._kernel: Kernel | None = None
+        self.l_values, self.m_values = indices(self._design.order)
+
+    # Read-only, since the operators are built from them.
+    method = property(lambda self: self._design.method)
+    sh_order_max = property(lambda self: self._design.order)
+    shell = property(lambda self: self._design.shell.b)
+    noise_gain = property(lambda self: self._design.noise_gain)
+    sh_basis = property(lambda self: self._settings.sh_basis)
+    smooth = property(lambda self: self._settings.smooth)
+    normalize = property(lambda self: self._settings.normalize)
+    odf_type = property(lambda self: self._settings.odf_type)
+
+    def fit(
+        self,
+        data: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        sigma: ArrayLike | str | None = None,
+    ) -> OptimalAntipodalSHFit:
+        """Fit one voxel or any array of them.
+
+        Parameters
+        ----------
+        data : array_like, shape (..., n)
+            Real values. float32 gives float32 coefficients, all else float64.
+        mask : array_like, shape (...), optional
+            Voxels where it is zero come out as zero.
+        sigma : float, "auto" or array_like of shape (...), optional
+            Correct the Rician bias for this noise level, in the data's units.
+
+        Returns
+        -------
+        OptimalAntipodalSHFit
+            Voxels with NaN or infinity are zero in it, and counted in a warning.
+        """
+        find_sigma = isinstance(sigma, str) and sigma == "auto"
+        noise_map = sigma if np.ndim(sigma) else None  # type: ignore[arg-type]
+        level = None if find_sigma or noise_map is not None else _noise_level(sigma)
+        voxels = VoxelArray(data, len(self.gtab.bvals), mask, noise_map)
+        settings = self._settings
+        if settings.learns or find_sigma:
+            sample = draw_sample(voxels.n_voxels, voxels.every)
+            learnt = calibrate(self._design, settings, sample, find_sigma=find_sigma)
+            settings, level = learnt.settings, learnt.sigma if find_sigma else level
+
+        kernel = self._kernel_for(settings, voxels.dtype)
+        fitted = kernel.allocate(voxels.n_voxels, voxel_major=voxels.order == "C")
+        faults = np.zeros(2, int)
+        for at, block, inside, noise in voxels.blocks():
+            noise_level = (level or None) if noise is None else noise
+            faults += count_faults(kernel.fit(block, inside, noise_level, fitted[at]))
+        warn_of_faults(faults)
+        return OptimalAntipodalSHFit(
+            self,
+            voxels.reshape(fitted.coeffs),
+            voxels.mask,
+            b0=None if fitted.b0 is None else voxels.reshape(fitted.b0),
+            csa=None if fitted.csa is None else voxels.reshape(fitted.csa),
+            prior=settings.smooth if isinstance(settings.smooth, SignalPrior) else None,
+            sigma=level if voxels.noise_map is None else voxels.noise_map,
+        )
+
+    def _kernel_for(self, settings: Settings, dtype: np.dtype) -> Kernel:
+        # Kept, because peaks_from_model calls fit once a voxel.
+        kernel = self._kernel
+        if kernel is None or (kernel.settings, kernel.dtype) != (settings, dtype):
+            self._kernel = kernel = Kernel(self._design, settings, dtype)
+        return kernel
+
+    def sampling_matrix(self, sphere: Sphere) -> np.ndarray:
+        """Evaluate the model's basis on a sphere.
+
+        Parameters
+        ----------
+        sphere : Sphere
+            With V vertices.
+
+        Returns
+        -------
+        ndarray, shape (V, K)
+        """
+        matrix = self.cache_get("sampling_matrix", sphere)
+        if matrix is None:
+            matrix = basis_matrix(self.sh_order_max, sphere.vertices, self.sh_basis)
+            self.cache_set("sampling_matrix", sphere, matrix)
+        return matrix
+
+
+def _noise_level(sigma: object) -> float | None:
+    if sigma is None:
+        return None
+    value = np.asarray(sigma).item()
+    if not is_level(value):
+        raise AntipodalError(
+            f"sigma must be a number from 0, a noise map or 'auto'; got {sigma!r}."
+        )
+    return float(value)

@@ -1,0 +1,168 @@
+"""A prior on the coefficients, learnt from the data by marginal likelihood.
+
+Degree 0 is free. The other coefficients are Gaussian, with ``scale * variance`` at
+degree 2 and less at each degree above. The scale differs between voxels and has a
+learnt distribution, which lets white matter keep its detail while grey matter and
+CSF lose their noise.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.sphere.harmonics import indices
+from dipy_antipodal.sphere.placement import first_minimum
+
+# The likelihood is searched on a grid: it has plateaus that stall local methods,
+# and a grid point does not move with rounding.
+_DECAYS = np.exp(np.linspace(-7, 0.4, 38))
+_NOISE_RATIOS = np.exp(np.arange(-34, 9, 0.1))  # noise variance over `variance`
+_SCALES = 3.0 ** np.arange(-5, 3)
+_EM_STEPS = 60
+# Tensor spectra fall faster than geometrically. Without this, part of the noise
+# passes for signal. Stored priors depend on it, so it may not change.
+_BEND = 0.75
+_LEAST_WEIGHT = 1e-4  # for tissue that the sample missed
+
+
+@dataclass(frozen=True)
+class SignalPrior:
+    """What ``smooth="auto"`` learnt. Pass it as ``smooth=`` to use it again.
+
+    It does not depend on the basis, the frame or the order. It is in the data's
+    units, so it suits scans with the same b-value, scale and noise.
+
+    Attributes
+    ----------
+    b : float
+        The shell it was learnt on.
+    noise : float
+        The standard deviation of what the harmonics do not explain.
+    variance : float
+        The mean variance of an orthonormal coefficient of degree 2.
+    decay : float
+        The factor from degree 2's variance to degree 4's. Later steps are steeper.
+    scales, weights : tuple of float
+        Multiples of `variance`, and the share of voxels at each.
+    n_voxels : int
+        How many voxels it was learnt from.
+    map_level : float or None
+        If it was learnt with a noise map, the map's value where `noise` applies.
+    """
+
+    b: float
+    noise: float
+    variance: float
+    decay: float
+    scales: tuple[float, ...]
+    weights: tuple[float, ...]
+    n_voxels: int
+    map_level: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scales", tuple(self.scales))
+        object.__setattr__(self, "weights", tuple(self.weights))
+        numbers = [self.noise, self.variance, self.decay, *self.scales, *self.weights]
+        numbers += [self.b] if self.map_level is None else [self.b, self.map_level]
+        paired = len(self.scales) == len(self.weights) > 0
+        if not paired or not all(0 < number < np.inf for number in numbers):
+            raise AntipodalError(
+                "A prior needs positive, finite numbers, and a weight for each scale."
+            )
+
+
+def components(design: Design, decay: float) -> tuple[np.ndarray, np.ndarray]:
+    """Find the patterns over directions in which signal and noise are independent.
+
+    Returns the orthonormal patterns (n, K - 1), each with zero mean, and the
+    signal's variance in each (K - 1,) per unit of the prior's `variance`.
+    """
+    degree, _ = indices(design.order)
+    steps = decay * _BEND ** np.minimum(np.arange(design.order // 2 - 1), 4)
+    spectrum = np.cumprod(np.r_[1, steps])
+    centred = design.basis[:, 1:] - design.basis[:, 1:].mean(axis=0)
+    patterns, singular, _ = np.linalg.svd(centred, full_matrices=False)
+    # Two steps, so that the faintest patterns still lie within the harmonics.
+    reduced = (patterns.T @ centred) * np.sqrt(spectrum[degree[1:] // 2 - 1])
+    turn, singular, _ = np.linalg.svd(reduced)
+    return patterns @ turn, singular**2
+
+
+def can_learn(design: Design) -> bool:
+    """Tell whether anything in the design separates signal from noise."""
+    return design.order > 2 or (design.order == 2 and design.n_spare > 0)
+
+
+@lru_cache(maxsize=2)
+def _grid(design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Tabulate what the likelihood needs, once for all voxels fitted one by one."""
+    patterns, signal = zip(*(components(design, d) for d in _DECAYS), strict=True)
+    total = np.array(signal)[:, None, :] + _NOISE_RATIOS[:, None]
+    log_det = np.log(total).sum(axis=2) + design.n_spare * np.log(_NOISE_RATIOS)
+    return np.array(patterns), 1 / total, log_det
+
+
+def learn_prior(
+    design: Design, samples: np.ndarray, map_level: float | None = None
+) -> SignalPrior | None:
+    """Learn from samples (n, voxels). None if they are constant in every voxel."""
+    centred = samples - samples.mean(axis=0)
+    n, n_voxels = centred.shape
+    if not np.ptp(samples, axis=0).any():
+        return None
+
+    patterns, precision, log_det = _grid(design)
+    moment = centred @ centred.T / n_voxels
+    power = np.maximum(np.sum((moment @ patterns) * patterns, axis=1), 0)
+    residual = centred - patterns[-1] @ (patterns[-1].T @ centred)
+    spare = np.sum(residual**2) / n_voxels if design.n_spare else 0.0
+    # Given the decay and the ratio, the best variance has a closed form.
+    variance = ((precision @ power[..., None])[..., 0] + spare / _NOISE_RATIOS) / (n - 1)
+    cost = (n - 1) * np.log(variance / np.trace(moment)) + log_det
+    i, j = np.unravel_index(first_minimum(cost.ravel()), cost.shape)
+    if n_voxels * (cost[i, j] - _noiseless_cost(design, moment)) > 10 + design.order:
+        i, j = len(_DECAYS) - 1, 0
+
+    noise = np.sqrt(variance[i, j] * _NOISE_RATIOS[j])
+    snr = components(design, _DECAYS[i])[1] / _NOISE_RATIOS[j]
+    weights = _learn_weights(np.outer(_SCALES, snr), patterns[i].T @ centred / noise)
+    return SignalPrior(
+        b=design.shell.b,
+        noise=float(noise),
+        variance=float(variance[i, j]),
+        decay=float(_DECAYS[i]),
+        scales=tuple(_SCALES.tolist()),
+        weights=tuple(weights.tolist()),
+        n_voxels=n_voxels,
+        map_level=map_level,
+    )
+
+
+def _noiseless_cost(design: Design, moment: np.ndarray) -> float:
+    """Cost the rival account: no noise, and any variance for each degree.
+
+    Without spare directions, a spectrum that falls slowly would pass for noise.
+    """
+    if design.n_spare:
+        return np.inf
+    degree = indices(design.order)[0][1:] // 2 - 1
+    power = np.sum((design.exact[1:] @ moment) * design.exact[1:], axis=1)
+    counts = np.bincount(degree)
+    variances = np.bincount(degree, power / np.trace(moment)) / counts
+    centred = design.basis[:, 1:] - design.basis[:, 1:].mean(axis=0)
+    log_det = np.linalg.slogdet(centred.T @ centred)[1]
+    return float(counts @ np.log(np.maximum(variances, 1e-16)) + log_det)
+
+
+def _learn_weights(snr: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Find the share of each scale, by EM, from components z (K - 1, voxels)."""
+    log_like = -0.5 * (1 / (1 + snr) @ z**2 + np.log1p(snr).sum(axis=1)[:, None])
+    like = np.exp(np.maximum(log_like - log_like.max(axis=0), -60))
+    weights = np.full(len(snr), 1 / len(snr))
+    for _ in range(_EM_STEPS):
+        weights *= like @ (1 / (weights @ like)) / z.shape[1]
+    weights = np.maximum(weights, _LEAST_WEIGHT)
+    return weights / weights.sum()

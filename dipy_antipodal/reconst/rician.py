@@ -1,0 +1,41 @@
+"""The bias of magnitude data: how far the Rician mean lies above the amplitude."""
+
+from functools import cache
+
+import numpy as np
+
+_STEPS = 2**15
+
+
+@cache
+def _table(dtype: np.dtype) -> np.ndarray:
+    """Tabulate the excess in sigmas against sigma / (sigma + amplitude), 0 to 1."""
+    from scipy.special import i0e, i1e
+
+    snr = _STEPS / np.arange(1, _STEPS + 1) - 1
+    t = snr**2 / 4
+    mean = np.sqrt(np.pi / 2) * ((1 + 2 * t) * i0e(t) + 2 * t * i1e(t))
+    return np.r_[0, mean - snr].astype(dtype)
+
+
+def rician_excess(amplitude: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
+    """Return the Rician mean minus the amplitude, to within 3e-5 sigma.
+
+    Negative amplitudes count as zero. Where sigma is zero, so is the excess.
+    """
+    level = np.asarray(sigma, dtype=amplitude.dtype)
+    work = np.maximum(amplitude, np.finfo(amplitude.dtype).tiny)
+    work += level
+    np.divide(level * _STEPS, work, out=work)
+    work += 0.5
+    _table(amplitude.dtype).take(work.astype(np.intp), mode="clip", out=work)
+    work *= level
+    return work
+
+
+def rician_variance(amplitude: np.ndarray, sigma: float) -> np.ndarray:
+    """Return the variance of the magnitude: sigma^2, down to 0.43 of it at zero."""
+    # Beyond 20 sigmas it is sigma^2, and the table's error would show.
+    snr = np.clip(amplitude / sigma, 0, 20)
+    excess = rician_excess(snr, 1.0)
+    return sigma**2 * (2 - excess * (2 * snr + excess))

@@ -1,0 +1,90 @@
+"""Choose the voxels to learn from: an even sample of the foreground."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import gcd
+
+import numpy as np
+
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.sphere.harmonics import n_coefficients
+
+_WANTED = 16_384
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some voxels of a scan."""
+
+    data: np.ndarray  # (volumes, voxels), float64
+    sigma: np.ndarray | None  # (voxels,), from a noise map
+
+    @classmethod
+    def of(
+        cls, data: np.ndarray, mask: np.ndarray | None, sigma: np.ndarray | None
+    ) -> "Sample":
+        """Keep the voxels that are inside the mask and not empty."""
+        keep = data.any(axis=0)
+        if mask is not None:
+            keep &= mask
+        return cls(data[:, keep].astype(float), None if sigma is None else sigma[keep])
+
+    def __getitem__(self, voxels: np.ndarray) -> "Sample":
+        sigma = None if self.sigma is None else self.sigma[voxels]
+        return Sample(self.data[:, voxels], sigma)
+
+    def __len__(self) -> int:
+        return self.data.shape[1]
+
+
+def draw_sample(n_voxels: int, every: Callable[[int], list[Sample]]) -> Sample:
+    """Sample a scan, given a function that returns every k-th voxel of it in parts.
+
+    Voxels count in Fortran order, so arrays and files give the same sample,
+    however they are split into blocks.
+    """
+    stride = -(-n_voxels // (2 * _WANTED))
+    while True:
+        # A stride that shares a factor with the grid would walk down its columns.
+        while stride > 1 and gcd(stride, n_voxels) > 1:
+            stride += 1
+        parts = every(max(stride, 1))
+        found = sum(map(len, parts))
+        if stride <= 1 or found >= _WANTED // 4:
+            break
+        stride //= min(_WANTED // max(found, 1), 64)
+        stride = stride if stride > 3 else 1
+    maps = [part.sigma for part in parts if part.sigma is not None]
+    return Sample(
+        np.hstack([part.data for part in parts]), np.hstack(maps) if maps else None
+    )
+
+
+def foreground(design: Design, sample: Sample) -> Sample:
+    """Drop voxels that hold only noise, or values that are not finite.
+
+    Tissue is told from air by its attenuation, not by its brightness, which
+    varies across a coil and between tissues.
+    """
+    used = sample.data[np.r_[design.b0_volumes, design.shell.volumes]]
+    sample = sample[np.isfinite(used).all(axis=0) & used.any(axis=0)]
+    if len(sample) < 2:
+        return sample
+    weighted = sample.data[design.shell.volumes]
+    mean, noise = weighted.mean(axis=0), _rough_noise(design, weighted)
+    if n_b0 := len(design.b0_volumes):
+        attenuation = sample.data[design.b0_volumes].mean(axis=0) - mean
+        tissue = attenuation > 4 * noise * np.sqrt(1 / n_b0 + 1 / len(weighted))
+    else:
+        tissue = mean > 3 * noise  # a Rayleigh mean is 1.9 standard deviations
+    # So few would be the tail of the noise: nothing stands out, so all may serve.
+    return sample[tissue] if tissue.mean() > 0.002 else sample
+
+
+def _rough_noise(design: Design, weighted: np.ndarray) -> float:
+    """Estimate the noise from what the lower degrees leave unexplained."""
+    lower = design.basis[:, : n_coefficients(max(design.order - 2, 0))]
+    span = np.linalg.qr(lower)[0]
+    residual = weighted - span @ (span.T @ weighted)
+    freedom = max(len(weighted) - lower.shape[1], 1)
+    return float(np.sqrt(np.median(np.sum(residual**2, axis=0)) / freedom))
