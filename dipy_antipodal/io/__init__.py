@@ -1,0 +1,1 @@
+"""Gradient and scanner files, NIfTI streaming, sidecars and atomic writes."""

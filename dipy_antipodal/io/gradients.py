@@ -1,0 +1,151 @@
+"""Read FSL and MRtrix3 gradient tables."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dipy_antipodal.acquisition.frames import from_bvec_frame
+from dipy_antipodal.acquisition.table import B0_THRESHOLD, MAX_VOLUMES, Table
+from dipy_antipodal.io.numbers import read_numbers
+from dipy_antipodal.messages import AntipodalError
+
+if TYPE_CHECKING:
+    from dipy.core.gradients import GradientTable
+
+PathLike = str | os.PathLike[str]
+
+
+def read_gradients(
+    bval: PathLike | None = None,
+    bvec: PathLike | None = None,
+    *,
+    grad: PathLike | None = None,
+    affine: ArrayLike | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    exclude: Iterable[int] = (),
+) -> "GradientTable":
+    """Read a gradient table, as rows or columns in any usual text format.
+
+    Parameters
+    ----------
+    bval, bvec : path, optional
+        FSL files with n b-values and n vectors.
+    grad : path, optional
+        In their place, an MRtrix3 table: n rows of ``x y z b`` in the world frame.
+    affine : array_like, shape (4, 4), optional
+        The image's affine. With it, `grad` is converted to the equivalent FSL
+        vectors. Without it, `grad` stays in the world frame.
+    b0_threshold : float, optional
+        Volumes with b up to this are b0s.
+    exclude : iterable of int, optional
+        Volumes to leave out of the table, counting from 0. Drop them from the data
+        as well.
+
+    Returns
+    -------
+    dipy.core.gradients.GradientTable
+        With unit vectors. Shorter ones in the file scale b by their squared norm,
+        with a warning.
+
+    Raises
+    ------
+    AntipodalError
+        If a file is unreadable, ambiguous or inconsistent.
+    """
+    table = read_table(bval, bvec, grad, b0_threshold, exclude)
+    if grad is not None and affine is not None:
+        if np.shape(affine) != (4, 4):
+            raise AntipodalError(f"affine must be (4, 4); got {np.shape(affine)}.")
+        table = table.turned(from_bvec_frame("world", np.asarray(affine)).T)
+    return table.to_gtab()
+
+
+def read_table(
+    bval: PathLike | None,
+    bvec: PathLike | None,
+    grad: PathLike | None,
+    b0_threshold: float,
+    exclude: Iterable[int],
+) -> Table:
+    """Read a table in its file's own frame. See `read_gradients`."""
+    if grad is not None and bval is None and bvec is None:
+        source = str(grad)
+        bvals, bvecs = _read_mrtrix(Path(grad))
+    elif grad is None and bval is not None and bvec is not None:
+        source = f"{bval} and {bvec}"
+        bvals, bvecs = _read_fsl(Path(bval), Path(bvec), b0_threshold)
+    else:
+        raise AntipodalError("Give either a bval and a bvec file, or a grad table.")
+    try:
+        if len(bvals) > MAX_VOLUMES:
+            raise AntipodalError(f"{len(bvals)} volumes; the limit is {MAX_VOLUMES}.")
+        return Table.from_values(
+            bvals, bvecs, b0_threshold=b0_threshold, exclude=exclude
+        )
+    except AntipodalError as error:
+        raise AntipodalError(f"{source}: {error}") from None
+
+
+def _described(grid: np.ndarray) -> str:
+    return f"{grid.shape[0]} row{'s' * (len(grid) != 1)} of {grid.shape[1]}"
+
+
+def _read_mrtrix(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    grid = read_numbers(path)
+    if 4 not in grid.shape:
+        raise AntipodalError(
+            f"{path}: expected rows of 4 values, x y z b; found {_described(grid)}."
+        )
+    grid = grid if grid.shape[1] == 4 else grid.T
+    if (np.abs(grid[:, 0]) > 2).any() and not (np.abs(grid[:, 1:]) > 2).any():
+        raise AntipodalError(
+            f"{path}: the b-values seem to be in the first column; reorder the columns "
+            "as x y z b."
+        )
+    return grid[:, 3], grid[:, :3]
+
+
+def _read_fsl(
+    bval: Path, bvec: Path, b0_threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = read_numbers(bval), read_numbers(bvec)
+    if 3 in values.shape and 1 not in values.shape and 1 in vectors.shape:
+        raise AntipodalError(
+            f"The bval and bvec files look swapped: {bval} holds vectors, and {bvec} "
+            "holds single values."
+        )
+    for path, grid, width in ((bval, values, 1), (bvec, vectors, 3)):
+        if width not in grid.shape:
+            expected = "one row or column" if width == 1 else "three rows or columns"
+            hint = " For an x y z b table, use --grad." if 4 in grid.shape else ""
+            raise AntipodalError(
+                f"{path}: expected {expected}; found {_described(grid)}.{hint}"
+            )
+    bvals = values.ravel()
+    bvecs = vectors.T if len(vectors) == 3 else vectors
+    if len(bvals) != len(bvecs):
+        raise AntipodalError(
+            f"{bval} has {len(bvals)} b-values, but {bvec} has {len(bvecs)} vectors."
+        )
+    if vectors.shape == (3, 3):
+        bvecs = _orient_square(vectors, bvals > b0_threshold, bvec)
+    return bvals, bvecs
+
+
+def _orient_square(grid: np.ndarray, weighted: np.ndarray, path: Path) -> np.ndarray:
+    """Tell three rows from three columns by which gives unit vectors."""
+    with np.errstate(all="ignore"):
+        columns, rows = (
+            np.allclose(np.linalg.norm(vectors[weighted], axis=1), 1, atol=0.01)
+            for vectors in (grid.T, grid)
+        )
+    if columns and rows and not np.array_equal(grid[weighted], grid.T[weighted]):
+        raise AntipodalError(
+            f"{path}: rows 1 to 3 could be the vectors or their x, y and z. Give the "
+            "table as x y z b rows with --grad."
+        )
+    return grid if rows and not columns else grid.T

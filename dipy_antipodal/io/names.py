@@ -1,0 +1,44 @@
+"""File names: stems, sidecars and the files that belong beside an image."""
+
+from pathlib import Path
+
+from dipy_antipodal.messages import AntipodalError
+
+NIFTI_SUFFIXES = (".nii.gz", ".nii")
+
+
+def split_name(path: Path) -> tuple[str, str]:
+    """Return the stem and the extension, taking .nii.gz as one."""
+    if path.name.lower().endswith(".nii.gz"):
+        return path.name[:-7], path.name[-7:]
+    return path.stem, path.suffix
+
+
+def with_extension(path: Path, extension: str) -> Path:
+    """Return the file beside `path` with the same stem."""
+    return path.parent / (split_name(path)[0] + extension)
+
+
+def with_tag(path: Path, tag: str) -> Path:
+    """Return `path` with `tag` added to its stem."""
+    return with_extension(path, tag + split_name(path)[1])
+
+
+def gradients_beside(image: Path) -> tuple[Path, Path]:
+    """Find the bval and bvec files with the image's stem."""
+    found = []
+    for kind in ("bval", "bvec"):
+        names = [with_extension(image, ext) for ext in (f".{kind}", f".{kind}s")]
+        present = [name for name in names if name.exists()]
+        if not present:
+            raise AntipodalError(
+                f"There is no {names[0].name} beside {image}. Give the bval and bvec "
+                "files after the image, or use --grad."
+            )
+        if len(present) > 1:
+            raise AntipodalError(
+                f"Both {present[0]} and {present[1]} exist. Give the bval and bvec "
+                "files after the image."
+            )
+        found += present
+    return found[0], found[1]

@@ -1,0 +1,171 @@
+"""Read a grid of numbers from a text file, however it was typed or saved."""
+
+import codecs
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from dipy_antipodal.messages import AntipodalError
+
+MAX_BYTES = 2_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u2212\u2013", "-")
+    | dict.fromkeys("[]", " ")
+    | dict.fromkeys("\ufeff\u200b\x1a", "")
+    | {"|": ";"}
+)
+_COMMENT = re.compile(r"(?:^|(?<=\s))(?:#|%|//).*")
+_NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?", re.I)
+_MISSING = re.compile(r"[-+]?(nan(\(ind\))?|inf)|n/?a", re.I)
+_DECIMAL_COMMA = re.compile(r"[-+]?[0-9]*,[0-9]+(e[-+]?[0-9]+)?", re.I)
+_THOUSANDS = {
+    mark: re.compile(rf"[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}") for mark in ",."
+}
+
+Rows = dict[int, list[str]]  # by line number
+
+
+def read_numbers(path: Path) -> np.ndarray:
+    """Return the numbers in `path`, shape (rows, columns). Missing ones are NaN."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise AntipodalError(f"{path}: cannot read it: {error.strerror}.") from None
+    try:
+        return parse_numbers(raw)
+    except AntipodalError as error:
+        raise AntipodalError(f"{path}: {error}") from None
+
+
+def parse_numbers(raw: bytes) -> np.ndarray:
+    """Return the numbers in a file's bytes, shape (rows, columns)."""
+    if len(raw) > MAX_BYTES:
+        raise AntipodalError(
+            f"larger than {MAX_BYTES // 10**6} MB, the limit for a gradient file."
+        )
+    lines = _data_lines(_decode(raw))
+    if not lines:
+        raise AntipodalError("holds no numbers.")
+    rows = _split(lines)
+    _refuse_thousands_dots(rows)
+    values = [[_value(cell, row) for cell in cells] for row, cells in rows.items()]
+    first = next(iter(rows))
+    for row, cells in rows.items():
+        if len(cells) != len(rows[first]):
+            raise AntipodalError(
+                f"row {row} has {len(cells)} values, but row {first} has "
+                f"{len(rows[first])}."
+            )
+    return np.array(values)
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw.count(0) > len(raw) // 3:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # Legacy code pages agree on every character that a number needs.
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise AntipodalError("not a text file.")
+    return text.translate(_TYPOGRAPHY)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))
+
+
+def _data_lines(text: str) -> dict[int, str]:
+    """Drop comments, blank rows and the titles above the numbers."""
+    lines: dict[int, str] = {}
+    for row, line in enumerate(text.splitlines(), start=1):
+        words = re.findall(r'[^\s,;"]+', content := _COMMENT.sub("", line))
+        # A row of numbers with a typo in it is not a title.
+        numeric = sum(map(_is_number, words))
+        starts_well = bool(words) and (_is_number(words[0]) or numeric > 2)
+        if words and (lines or (starts_well and 2 * numeric > len(words))):
+            lines[row] = _unquote(content).strip().strip(",;").strip()
+        elif not lines:
+            _check_column_names(line, row)
+    return lines
+
+
+def _check_column_names(title: str, row: int) -> None:
+    names = "".join(re.findall(r"\b(?:g|bvec_?)?([xyzb])(?:vals?)?\b", title.lower()))
+    is_header = len(re.findall(r"\w+", title)) == len(names)
+    if is_header and set(names) >= set("xyz") and names not in ("xyz", "xyzb"):
+        raise AntipodalError(
+            f"row {row} names the columns {' '.join(names)}; reorder them as "
+            f"{'x y z b' if 'b' in names else 'x y z'}."
+        )
+
+
+def _unquote(line: str) -> str:
+    if '"' not in line:
+        return line
+    bare = re.sub(r'"[^"]*"', "", line)
+    if "," not in bare:
+        return line.replace('"', " ")
+    try:
+        return ";".join(next(csv.reader([line], skipinitialspace=True)))
+    except csv.Error:
+        return line
+
+
+def _split(lines: dict[int, str]) -> Rows:
+    """Split into cells, deciding once for the file what its commas mean."""
+    rows = {row: re.split(r"\s*;\s*|\s+", line) for row, line in lines.items()}
+    cells = [(row, cell) for row, found in rows.items() for cell in found]
+    commas = [(row, cell) for row, cell in cells if "," in cell]
+    if len(cells) == 1 or not all(_DECIMAL_COMMA.fullmatch(c) for _, c in commas):
+        return {row: re.split(r"\s*[,;]\s*|\s+", line) for row, line in lines.items()}
+    if commas:
+        row, cell = commas[0]
+        if all(_THOUSANDS[","].fullmatch(c) for _, c in commas):
+            raise _ambiguous(cell, row)
+        if any("." in c for _, c in cells):
+            raise AntipodalError(
+                f"row {row} has the decimal comma {cell[:20]!r}, but other values "
+                "have decimal points. Use one mark."
+            )
+    return {row: [c.replace(",", ".") for c in found] for row, found in rows.items()}
+
+
+def _refuse_thousands_dots(rows: Rows) -> None:
+    """Refuse 1.000 beside 0 or 500: read as 1, it would silently become a b0."""
+    cells = [(row, cell) for row, found in rows.items() for cell in found]
+    dotted = [(row, cell) for row, cell in cells if "." in cell]
+    if 0 < len(dotted) < len(cells) and all(
+        _THOUSANDS["."].fullmatch(cell) and cell.index(".") < 3 and cell.endswith("0")
+        for _, cell in dotted
+    ):
+        raise _ambiguous(dotted[0][1], dotted[0][0])
+
+
+def _ambiguous(cell: str, row: int) -> AntipodalError:
+    whole, decimal = re.sub("[,.]", "", cell), float(cell.replace(",", "."))
+    return AntipodalError(
+        f"row {row}: {cell!r} could mean {whole} or {decimal:g}. Write numbers "
+        "without a thousands separator."
+    )
+
+
+def _value(cell: str, row: int) -> float:
+    if _NUMBER.fullmatch(cell):
+        return float(cell)
+    if _MISSING.fullmatch(cell):
+        return np.nan
+    cause = f"{cell[:20]!r} is not a number" if cell else "a value is missing"
+    raise AntipodalError(f"row {row}: {cause}.")

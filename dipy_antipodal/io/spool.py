@@ -1,0 +1,72 @@
+"""Room for bytes: memory up to a budget, then a scratch file."""
+
+import tempfile
+import threading
+from pathlib import Path
+from typing import IO, Self
+
+import numpy as np
+
+
+class Spool:
+    """One address space for all that a fit has to hold. Safe across threads.
+
+    The scratch file has no name, so it is gone even after a kill. It goes in
+    `folder`, not the system's temporary folder, which is often memory itself.
+    """
+
+    def __init__(self, capacity: int, folder: Path) -> None:
+        self._memory = np.empty(capacity, np.uint8)  # costs nothing until touched
+        self._folder = folder
+        self._file: IO[bytes] | None = None
+        self._lock = threading.Lock()
+        self._size = 0
+
+    def reserve(self, size: int) -> int:
+        """Set aside `size` bytes and return where they start."""
+        with self._lock:
+            self._size += size
+            return self._size - size
+
+    def window(self, offset: int, size: int) -> np.ndarray:
+        """Return the leading part of a range that lies in memory, as bytes."""
+        return self._memory[offset : offset + size]
+
+    def write(self, offset: int, data: np.ndarray) -> None:
+        """Store bytes (n,) in a reserved range."""
+        head = self.window(offset, len(data))
+        head[:] = data[: len(head)]
+        if len(head) < len(data):
+            with self._lock:
+                self._scratch(offset + len(head)).write(data[len(head) :].data)
+
+    def read_into(self, offset: int, out: np.ndarray) -> None:
+        """Fill bytes (n,) from a range that has been written."""
+        head = self.window(offset, len(out))
+        out[: len(head)] = head
+        if len(head) < len(out):
+            with self._lock:
+                file = self._scratch(offset + len(head))
+                file.readinto(out[len(head) :].data)  # type: ignore[attr-defined]
+
+    def read(self, offset: int, size: int) -> np.ndarray:
+        """Return a written range, without a copy if it lies in memory."""
+        data = self.window(offset, size)
+        if len(data) < size:
+            data = np.empty(size, np.uint8)
+            self.read_into(offset, data)
+        return data
+
+    def _scratch(self, offset: int) -> IO[bytes]:
+        if self._file is None:
+            self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+        self._file.seek(offset - len(self._memory))
+        return self._file
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._memory = np.empty(0, np.uint8)
+        if self._file is not None:
+            self._file.close()

@@ -1,0 +1,1 @@
+"""Plots and the HTML page. Importing a module here may import matplotlib."""
