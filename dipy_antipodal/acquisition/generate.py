@@ -75,7 +75,9 @@ def design_table(
     shells = [AntipodalScheme(n, placement=placement).directions for n in orders]
     counts = [len(shell) for shell in shells]
     if (total := n_b0 + sum(counts)) > MAX_VOLUMES:
-        raise AntipodalError(f"{total} volumes are more than the {MAX_VOLUMES} allowed.")
+        raise AntipodalError(
+            f"{total} volumes are more than the {MAX_VOLUMES} allowed."
+        )
     rows = list(range(total))
     if ordering == "scan":
         shells = [scan_order(shell) for shell in shells]

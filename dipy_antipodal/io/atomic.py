@@ -111,7 +111,9 @@ class Staging:
         for path in sorted(pending, key=self._labels.__contains__):
             os.replace(self._staged[path], path)
             # What killed runs left behind.
-            for stale in path.parent.glob(f"{glob.escape(_hidden(path))}.????????.part"):
+            for stale in path.parent.glob(
+                f"{glob.escape(_hidden(path))}.????????.part"
+            ):
                 with suppress(OSError):
                     stale.unlink()
 
@@ -126,3 +128,14 @@ class Staging:
 
 def _hidden(path: Path) -> str:
     return f".{path.name}"
+
+
+def write_files(
+    files: dict[Path, bytes], *, force: bool, inputs: Iterable[Path] = ()
+) -> None:
+    """Write small files together, with all the checks above."""
+    refuse_overlap([(path, path.name) for path in files], inputs)
+    check_writable(files, force=force)
+    with Staging() as staging:
+        for path, content in files.items():
+            staging.add(path).write_bytes(content)

@@ -10,7 +10,8 @@ from typing import BinaryIO, cast
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
+from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 
 from dipy_antipodal.acquisition.table import MAX_VOLUMES
@@ -77,7 +78,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except EOFError:
         raise AntipodalError(f"{path} is truncated: it ends before its data.") from None
-    except (igzip.BadGzipFile, isal_zlib.error) as error:
+    except (igzip.BadGzipFile, IsalError) as error:
         raise AntipodalError(f"{path} is damaged: {error}.") from None
     except OSError as error:
         raise AntipodalError(f"{path}: cannot read it: {error.strerror}.") from None
@@ -92,8 +93,7 @@ def read_image(path: Path) -> Image:
     """Read and check the header of a NIfTI-1 or NIfTI-2 file."""
     with reading(path):
         if path.exists() and not path.is_file():
-            hint = " For a BIDS folder, add --bids." if path.is_dir() else ""
-            raise AntipodalError(f"{path} is not a file.{hint}")
+            raise AntipodalError(f"{path} is not a file.")
         with path.open("rb") as file:
             compressed = file.read(2) == b"\x1f\x8b"
         with open_stream(path, compressed) as stream:

@@ -147,9 +147,10 @@ def _refuse_thousands_dots(rows: Rows) -> None:
     """Refuse 1.000 beside 0 or 500: read as 1, it would silently become a b0."""
     cells = [(row, cell) for row, found in rows.items() for cell in found]
     dotted = [(row, cell) for row, cell in cells if "." in cell]
-    if 0 < len(dotted) < len(cells) and all(
-        _THOUSANDS["."].fullmatch(cell) and cell.index(".") < 3 and cell.endswith("0")
-        for _, cell in dotted
+    if (
+        0 < len(dotted) < len(cells)
+        and all(_THOUSANDS["."].fullmatch(c) and len(c) < 7 for _, c in dotted)
+        and all(len(cell) < 4 for _, cell in cells if "." not in cell)
     ):
         raise _ambiguous(dotted[0][1], dotted[0][0])
 

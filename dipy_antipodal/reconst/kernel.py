@@ -193,7 +193,9 @@ class Kernel:
     def _finish(self, mask: np.ndarray | None, out: Fitted) -> np.ndarray:
         """Normalise, and zero the voxels that are masked out or cannot be fitted."""
         # Every sample reaches the first coefficient or the b0, and so does a NaN.
-        finite = np.isfinite(out.coeffs[0] if out.b0 is None else out.coeffs[0] + out.b0)
+        finite = np.isfinite(
+            out.coeffs[0] if out.b0 is None else out.coeffs[0] + out.b0
+        )
         faults = (~finite).astype(np.uint8)
         if self.settings.normalize and out.b0 is not None:
             scale = reciprocal(out.b0)

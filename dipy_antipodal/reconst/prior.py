@@ -120,9 +120,11 @@ def learn_prior(
     residual = centred - patterns[-1] @ (patterns[-1].T @ centred)
     spare = np.sum(residual**2) / n_voxels if design.n_spare else 0.0
     # Given the decay and the ratio, the best variance has a closed form.
-    variance = ((precision @ power[..., None])[..., 0] + spare / _NOISE_RATIOS) / (n - 1)
+    variance = ((precision @ power[..., None])[..., 0] + spare / _NOISE_RATIOS) / (
+        n - 1
+    )
     cost = (n - 1) * np.log(variance / np.trace(moment)) + log_det
-    i, j = np.unravel_index(first_minimum(cost.ravel()), cost.shape)
+    i, j = divmod(first_minimum(cost.ravel()), len(_NOISE_RATIOS))
     if n_voxels * (cost[i, j] - _noiseless_cost(design, moment)) > 10 + design.order:
         i, j = len(_DECAYS) - 1, 0
 

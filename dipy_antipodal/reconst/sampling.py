@@ -9,7 +9,7 @@ import numpy as np
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.sphere.harmonics import n_coefficients
 
-_WANTED = 16_384
+_WANTED = 8192
 
 
 @dataclass(frozen=True)

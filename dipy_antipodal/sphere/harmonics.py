@@ -101,7 +101,7 @@ def basis_matrix(
 
 
 def _relation(order: int, sh_basis: str) -> tuple[np.ndarray, np.ndarray]:
-    """Function j of `sh_basis` is ``scale[j]`` times working function ``source[j]``."""
+    """Express function j of `sh_basis` as ``scale[j] * working[source[j]]``."""
     check_choice("sh_basis", sh_basis, REAL_BASES)
     _, m = indices(order)
     swapped = sh_basis.startswith("descoteaux07")

@@ -1,0 +1,145 @@
+"""Which scans a command names, what goes with each, and where its results go."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from dipy_antipodal.io import bids
+from dipy_antipodal.io.gradients import PathLike
+from dipy_antipodal.io.image import SIGNATURE
+from dipy_antipodal.io.names import (
+    gradients_beside,
+    split_name,
+    with_extension,
+    with_tag,
+)
+from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.workflows.options import FitOptions
+from dipy_antipodal.workflows.patterns import Match, Pattern
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One scan's files."""
+
+    inputs: dict[str, Path]  # by role: dwi, bval, bvec, grad, mask, sigma
+    out_dir: Path
+    out_names: dict[str, Path]  # by kind: sh, odf, gfa, pam, report
+    bids: bool
+
+    def output(self, kind: str, shell: int | None = None) -> Path:
+        """Name an output; `shell` tells it from the other shells' outputs."""
+        name = self.out_names[kind]
+        if self.bids:
+            extension = split_name(name)[1]
+            return self.out_dir / bids.derivative_name(
+                self.inputs["dwi"], shell, kind, extension
+            )
+        return self.out_dir / (name if shell is None else with_tag(name, f"_b{shell}"))
+
+
+class Cohort:
+    """The scans named by a file or a pattern."""
+
+    def __init__(self, options: FitOptions) -> None:
+        self._options = options
+        given = dict(zip(("bval", "bvec"), options.inputs[1:], strict=False))
+        optional = {"grad": options.grad, "mask": options.mask}
+        self._patterns = {
+            role: Pattern(self._path(text))
+            for role, text in (given | optional | {"sigma": options.noise_map}).items()
+            if text is not None
+        }
+        self._source = self._path(options.inputs[0])
+        self.out_dir = self._path(options.out_dir)
+        self.is_batch = True
+        self.scans = self._find_scans()
+
+    def _path(self, text: PathLike) -> Path:
+        # A cluster's workers have another working folder.
+        return Path(text).absolute() if self._options.scheduler else Path(text)
+
+    def _find_scans(self) -> list[Match]:
+        pattern = Pattern(self._source)
+        self.is_batch = not pattern.is_literal
+        return pattern.matches
+
+    def _folder(self, scan: Match) -> Path:
+        if not self.is_batch:
+            return Path()
+        return scan.below if scan.below.parts else Path(split_name(scan.path)[0])
+
+    def _gradients(self, scan: Match) -> tuple[Path, Path]:
+        return gradients_beside(scan.path)
+
+    def _partner(self, pattern: Pattern, scan: Match) -> Path:
+        return pattern.partner(scan)
+
+    def subject(self, scan: Match) -> Subject:
+        """Gather a scan's files. An error here concerns that scan alone."""
+        if not scan.path.exists():
+            raise AntipodalError(f"{scan.path}: no such file.")
+        if scan.path.is_dir():
+            raise AntipodalError(f"{scan.path} is a folder. If it is BIDS, add --bids.")
+        inputs = {"dwi": scan.path}
+        if not self._patterns.keys() & {"bval", "grad"}:
+            inputs["bval"], inputs["bvec"] = self._gradients(scan)
+        for role, pattern in self._patterns.items():
+            inputs[role] = self._partner(pattern, scan)
+        options = self._options
+        folder = self.out_dir / self._folder(scan)
+        return Subject(inputs, folder, options.out_names, options.bids)
+
+    def named_files(self) -> list[Path]:
+        """List the files that the arguments name, and the scans' own sidecars."""
+        scans = [scan.path for scan in self.scans]
+        sidecars = [with_extension(scan, ".json") for scan in scans]
+        others = [
+            m.path for pattern in self._patterns.values() for m in pattern.matches
+        ]
+        if str(self._options.smooth).endswith(".json"):
+            others.append(Path(str(self._options.smooth)))
+        return scans + others + [path for path in sidecars if path.exists()]
+
+    def begin(self) -> None:
+        """Write what the output folder needs besides the results."""
+
+
+class BidsCohort(Cohort):
+    """The diffusion scans of a BIDS dataset."""
+
+    def __init__(self, options: FitOptions) -> None:
+        super().__init__(options)
+        if not str(options.out_dir):
+            self.out_dir = self._source / "derivatives" / SIGNATURE
+        bids.check_derivatives(self.out_dir)
+
+    def _find_scans(self) -> list[Match]:
+        return [
+            Match(path, path.parent.relative_to(self._source))
+            for path in bids.find_scans(self._source)
+        ]
+
+    def _gradients(self, scan: Match) -> tuple[Path, Path]:
+        return (
+            bids.inherited(self._source, scan.path, ".bval"),
+            bids.inherited(self._source, scan.path, ".bvec"),
+        )
+
+    def _partner(self, pattern: Pattern, scan: Match) -> Path:
+        if pattern.is_literal:
+            return pattern.text
+        subject = scan.below.parts[0]
+        candidates = {
+            match.path: {e for e in bids.entities(match.path) if e[:5] != "desc-"}
+            for match in pattern.matches
+            if match.path.name.startswith(f"{subject}_")
+        }
+        if found := bids.most_specific(candidates, scan.path):
+            return found
+        raise AntipodalError(
+            f"No match of {pattern.text} has the entities of {scan.path}."
+        )
+
+    def begin(self) -> None:
+        """Write the derivatives' dataset description."""
+        bids.describe_derivatives(self.out_dir)

@@ -1,0 +1,89 @@
+"""Expand file patterns, and pair their matches by folder and stem."""
+
+import glob
+import os
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from dipy_antipodal.io.gradients import PathLike
+from dipy_antipodal.io.names import split_name
+from dipy_antipodal.messages import AntipodalError
+
+
+@dataclass(frozen=True)
+class Match:
+    """A file, and what of its path the pattern left open."""
+
+    path: Path
+    below: Path = Path()  # its folders, from the first with a wildcard
+    folders: tuple[str, ...] = ()  # those of them that a wildcard matched
+    starred: str | None = None  # what a lone * in the file's name stood for
+
+
+class Pattern:
+    """A command-line argument: one file, or a pattern for many."""
+
+    def __init__(self, text: PathLike) -> None:
+        path = self.text = Path(text)
+        # Whatever exists is a name, brackets and all.
+        base = next(
+            p for p in (path, *path.parents) if os.path.lexists(p) or not p.name
+        )
+        rest = path.relative_to(base)
+        self.is_literal = not glob.has_magic(str(rest))
+        self.matches = [Match(path)]
+        if not self.is_literal:
+            found = sorted(glob.glob(str(rest), root_dir=base, recursive=True))
+            self.matches = [_describe(base, rest, Path(name)) for name in found]
+            if not self.matches:
+                raise AntipodalError(f"No file matches {path}.")
+        # Indexed, so that pairing a cohort is not quadratic.
+        self._by_place: dict[object, list[Match]] = defaultdict(list)
+        for match in self.matches:
+            self._by_place[os.path.abspath(match.path.parent)].append(match)
+            self._by_place[match.folders].append(match)
+
+    def partner(self, scan: Match) -> Path:
+        """Return the one file that belongs with `scan`."""
+        if self.is_literal:
+            return self.text
+        # The last serves masks/sub-01_mask.nii.gz for in/sub-01/dwi.nii.gz.
+        found = (
+            self._named_like(scan, self._by_place[os.path.abspath(scan.path.parent)])
+            or self._named_like(scan, self._by_place[scan.folders])
+            or _starring("_".join(scan.folders), self._by_place[()])
+        )
+        if len(found) > 1:
+            raise AntipodalError(
+                f"Both {found[0].path} and {found[1].path} could belong with "
+                f"{scan.path}. Narrow the pattern."
+            )
+        if not found:
+            raise AntipodalError(
+                f"No match of {self.text} shares a folder and stem with {scan.path}."
+            )
+        return found[0].path
+
+    def _named_like(self, scan: Match, near: list[Match]) -> list[Match]:
+        if not glob.has_magic(self.text.name):
+            return near
+        stem = split_name(scan.path)[0]
+        same_stem = [match for match in near if split_name(match.path)[0] == stem]
+        return same_stem or _starring(scan.starred, near)
+
+
+def _starring(text: str | None, matches: list[Match]) -> list[Match]:
+    return [match for match in matches if text and match.starred == text]
+
+
+def _describe(base: Path, pattern: Path, name: Path) -> Match:
+    folders = name.parent.parts
+    if "**" not in pattern.parts:
+        pairs = zip(folders, pattern.parent.parts, strict=True)
+        folders = tuple(folder for folder, part in pairs if glob.has_magic(part))
+    before, star, after = pattern.name.partition("*")
+    starred = None
+    if star and not glob.has_magic(before + after):
+        starred = name.name.removeprefix(before).removesuffix(after)
+    return Match(base / name, name.parent, folders, starred)

@@ -1,0 +1,18 @@
+"""The ``--out_plot`` option, shared by the generator and the checker."""
+
+from pathlib import Path
+
+from dipy_antipodal.acquisition.shells import find_shells
+from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.workflows.extras import require_extra
+
+
+def draw_table(table: Table, name: Path) -> bytes:
+    """Return a picture of the table, in the format that `name` ends in."""
+    if name.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise AntipodalError(f"--out_plot must end in .png, .svg or .pdf; got {name}.")
+    require_extra("plot", "--out_plot")
+    from dipy_antipodal.report.figures import encode, scheme_figure
+
+    return encode(scheme_figure(find_shells(table)), name.suffix[1:].lower())

@@ -1,0 +1,170 @@
+"""Time the whole-brain fit beside amp2sh, DIPY and a plain copy, as whole processes.
+
+Needs Linux or macOS, MRtrix3 and 4 GB of disk; the "scale" part needs 25 GB.
+This process imports nothing large, since its memory would count in each child's.
+"""
+
+import argparse
+import compileall
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from statistics import median
+
+import dipy_antipodal
+
+TASKS = [sys.executable, str(Path(__file__).with_name("benchmark_tasks.py"))]
+OURS = str(Path(sys.executable).with_name("dipy_fit_antipodal"))
+EXTENSIONS = (".nii", ".nii.gz")
+Command = list[str | Path]
+
+
+class Bench:
+    """Makes inputs in a folder as they are needed, and races commands on them."""
+
+    def __init__(self, folder: Path, repeats: int) -> None:
+        self.folder, self.repeats = folder, repeats
+
+    def scan(self, extension: str, kind: str = "float32", scale: int = 1) -> Path:
+        """Return an input, made if it is not there yet."""
+        path = self.folder / f"{kind}_x{scale}{extension}"
+        if not path.exists():
+            partial = path.with_name(f"partial{extension}")
+            subprocess.run([*TASKS, "make", partial, kind, str(scale)], check=True)
+            partial.rename(path)
+        return path
+
+    def target(self, scan: Path) -> Path:
+        """Return the output for a scan, compressed if that is."""
+        return self.folder / f"out{''.join(scan.suffixes)}"
+
+    def ours(self, scan: Path, *flags: str) -> Command:
+        """Return our command line."""
+        tables = [self.folder / "dwi.bval", self.folder / "dwi.bvec"]
+        return [OURS, scan, *tables, "--out_sh", self.target(scan), *flags]
+
+    def amp2sh(self, scan: Path, *flags: str | Path) -> Command:
+        """Return MRtrix3's command line."""
+        tables = [self.folder / "dwi.bvec", self.folder / "dwi.bval"]
+        return [
+            "amp2sh",
+            "-quiet",
+            "-fslgrad",
+            *tables,
+            scan,
+            self.target(scan),
+            *flags,
+        ]
+
+    def once(self, command: Command) -> tuple[float, float]:
+        """Return the seconds and peak megabytes of one run, with its input cached."""
+        for old in self.folder.glob("out.*"):
+            old.unlink()
+        os.sync()
+        start = time.perf_counter()
+        child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - start
+        child.returncode = status
+        if status:
+            sys.exit(f"failed: {command}")
+        return seconds, usage.ru_maxrss * (
+            1 if sys.platform == "darwin" else 1024
+        ) / 1e6
+
+    def race(self, title: str, commands: dict[str, Command]) -> None:
+        """Run commands in turn, and print each one's median over the first's."""
+        runs = {name: [] for name in commands}
+        for _ in range(self.repeats):
+            for name, command in commands.items():
+                runs[name].append(self.once(command))
+        print(f"\n{title}")
+        first = None
+        for name, results in runs.items():
+            seconds, memory = zip(*results, strict=True)
+            first = first or median(seconds)
+            print(
+                f"  {name:22}{median(seconds):7.2f} s ({min(seconds):.2f} to "
+                f"{max(seconds):.2f}) {median(seconds) / first:6.2f}x {max(memory):6.0f} MB"
+            )
+
+
+def peers(bench: Bench) -> None:
+    """Race the plain fit."""
+    for scan in map(bench.scan, EXTENSIONS):
+        target = bench.target(scan)
+        commands = {
+            "ours": bench.ours(scan),
+            "amp2sh": bench.amp2sh(scan),
+            "DIPY": [*TASKS, "dipy", scan, target],
+            "copy": ["dd", f"if={scan}", f"of={target}", "bs=1048576", "status=none"],
+        }
+        bench.race(scan.name, commands)
+    bench.once(commands["ours"])
+    subprocess.run([*TASKS, "repack", target], check=True)
+
+
+def inputs(bench: Bench) -> None:
+    """Race int16 data, and noise in place of the zero background."""
+    for kind in ("int16", "noise"):
+        for extension in EXTENSIONS:
+            scan = bench.scan(extension, kind)
+            bench.race(
+                scan.name, {"ours": bench.ours(scan), "amp2sh": bench.amp2sh(scan)}
+            )
+
+
+def noise(bench: Bench) -> None:
+    """Race the learnt prior and the Rician correction."""
+    noise_map = bench.folder / "sigma.nii"
+    fill = 'mrconvert -quiet "$0" -coord 3 0 -axes 0,1,2 - | mrcalc -quiet -force - 0 -mult 40 -add "$1"'
+    subprocess.run(["sh", "-c", fill, bench.scan(".nii"), noise_map], check=True)
+    for scan in map(bench.scan, EXTENSIONS):
+        commands = {
+            "plain": bench.ours(scan),
+            "--smooth auto": bench.ours(scan, "--smooth", "auto"),
+            "--sigma map": bench.ours(scan, "--sigma", str(noise_map)),
+            "both auto": bench.ours(scan, "--smooth", "auto", "--sigma", "auto"),
+            "amp2sh -rician": bench.amp2sh(scan, "-rician", noise_map),
+        }
+        bench.race(scan.name, commands)
+
+
+def scale(bench: Bench) -> None:
+    """Race ten times the voxels against one, and a tight memory cap."""
+    for extension in EXTENSIONS:
+        small, large = bench.scan(extension), bench.scan(extension, scale=10)
+        commands = {
+            "1x": bench.ours(small),
+            "10x": bench.ours(large),
+            "1x, --max_memory 300M": bench.ours(small, "--max_memory", "300M"),
+            "10x, --max_memory 300M": bench.ours(large, "--max_memory", "300M"),
+        }
+        bench.race(f"scale, {extension}", commands)
+
+
+def memory(bench: Bench) -> None:
+    """Race model.fit and sf_to_sh on an array."""
+    print("\nin memory", flush=True)
+    subprocess.run([*TASKS, "in_memory", bench.scan(".nii")], check=True)
+
+
+def main() -> None:
+    """Run the parts asked for."""
+    parts = {part.__name__: part for part in (peers, inputs, noise, scale, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="for the inputs, which are kept")
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    # As an installed package would be.
+    compileall.compile_dir(Path(dipy_antipodal.__file__).parent, quiet=1)
+    for name in options.parts:
+        parts[name](Bench(options.folder.absolute(), options.repeats))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""The steps of benchmark_speed.py that need numpy, each run as its own process."""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+SIGMA = 40.0
+
+
+def make(path: str, kind: str, scale: str) -> None:
+    """Write an order-8 scan of 145 x 174 x 145 x 48, times `scale` voxels.
+
+    An ellipsoid of simulated tissue fills 37% of it. The rest is zero, or Rician
+    noise if `kind` is "noise". `kind` "int16" rounds to that type.
+    """
+    from simulate import add_noise, mixed_brain
+
+    from dipy_antipodal import antipodal_gradient_table
+
+    gtab = antipodal_gradient_table(8, 3000, n_b0=3)
+    np.savetxt(Path(path).with_name("dwi.bval"), gtab.bvals[None], "%g")
+    np.savetxt(Path(path).with_name("dwi.bvec"), gtab.bvecs.T, "%.12f")
+    grid = [round(n * float(scale) ** (1 / 3)) for n in (145, 174, 145)]
+    z, y, x = np.meshgrid(
+        *(np.linspace(-1, 1, n) for n in grid[::-1]), sparse=True, indexing="ij"
+    )
+    head = (x**2 + y**2 + z**2 < 0.897**2).ravel()
+    rng = np.random.default_rng(0)
+    signals = 1000 * mixed_brain(rng, 20_000).signal(gtab.bvals, gtab.bvecs)
+    tissue = rng.integers(len(signals), size=np.count_nonzero(head))
+
+    dtype = np.int16 if kind == "int16" else np.float32
+    header = nib.Nifti1Header()
+    header.set_data_shape((*grid, 48))
+    header.set_data_dtype(dtype)
+    header.set_sform(np.diag([-1.25, 1.25, 1.25, 1]), code=1)
+    header.set_zooms((1.25, 1.25, 1.25, 1))
+    with nib.openers.ImageOpener(path, "wb") as file:
+        header.write_to(file)
+        for signal in signals.T:
+            volume = np.zeros(len(head))
+            volume[head] = signal[tissue]
+            noisy = slice(None) if kind == "noise" else head
+            volume[noisy] = add_noise(rng, volume[noisy], SIGMA)
+            file.write(volume.astype(dtype).tobytes())
+
+
+def dipy(source: str, target: str) -> None:
+    """Load, fit and save in the usual way with DIPY."""
+    from dipy.core.sphere import Sphere
+    from dipy.io.image import load_nifti, save_nifti
+    from dipy.reconst.shm import sf_to_sh
+
+    data, affine = load_nifti(source)
+    bvecs = np.loadtxt(Path(source).with_name("dwi.bvec")).T
+    weighted = bvecs.any(axis=1)
+    coeffs = sf_to_sh(data[..., weighted], Sphere(xyz=bvecs[weighted]), sh_order_max=8)
+    save_nifti(target, coeffs.astype(np.float32), affine)
+
+
+def in_memory(source: str) -> None:
+    """Time model.fit beside sf_to_sh, which is handed the weighted volumes ready."""
+    from dipy.core.sphere import Sphere
+    from dipy.reconst.shm import sf_to_sh
+
+    from dipy_antipodal import OptimalAntipodalSHModel, read_gradients
+
+    gtab = read_gradients(
+        *(Path(source).with_name(f"dwi.{e}") for e in ("bval", "bvec"))
+    )
+    model, sphere = (
+        OptimalAntipodalSHModel(gtab),
+        Sphere(xyz=gtab.bvecs[~gtab.b0s_mask]),
+    )
+    for order in ("F", "C"):
+        data = np.array(nib.load(source).dataobj, order=order)
+        weighted = np.array(data[..., ~gtab.b0s_mask], order=order)
+        ours, theirs = [], []
+        for _ in range(3):
+            start = time.perf_counter()
+            model.fit(data)
+            middle = time.perf_counter()
+            sf_to_sh(weighted, sphere, sh_order_max=8)
+            ours.append(middle - start)
+            theirs.append(time.perf_counter() - middle)
+        a, b = np.median(ours), np.median(theirs)
+        print(f"{order} order: model.fit {a:.2f} s, sf_to_sh {b:.2f} s, {b / a:.1f}x")
+
+
+def repack(source: str) -> None:
+    """Compare a .nii.gz's size with what nibabel writes for the same image."""
+    other = Path(source).with_name("nibabel.nii.gz")
+    nib.save(nib.load(source), other)
+    print(
+        f"size over nibabel's: {Path(source).stat().st_size / other.stat().st_size:.3f}"
+    )
+    other.unlink()
+
+
+if __name__ == "__main__":
+    tasks = {task.__name__: task for task in (make, dipy, in_memory, repack)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=tasks)
+    parser.add_argument("arguments", nargs="+")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", PendingDeprecationWarning)
+    tasks[options.task](*options.arguments)
