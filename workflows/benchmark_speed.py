@@ -87,7 +87,8 @@ class Bench:
             first = first or median(seconds)
             print(
                 f"  {name:22}{median(seconds):7.2f} s ({min(seconds):.2f} to "
-                f"{max(seconds):.2f}) {median(seconds) / first:6.2f}x {max(memory):6.0f} MB"
+                f"{max(seconds):.2f}) {median(seconds) / first:6.2f}x "
+                f"{max(memory):6.0f} MB"
             )
 
 
@@ -118,18 +119,26 @@ def inputs(bench: Bench) -> None:
 
 def noise(bench: Bench) -> None:
     """Race the learnt prior and the Rician correction."""
-    noise_map = bench.folder / "sigma.nii"
-    fill = 'mrconvert -quiet "$0" -coord 3 0 -axes 0,1,2 - | mrcalc -quiet -force - 0 -mult 40 -add "$1"'
-    subprocess.run(["sh", "-c", fill, bench.scan(".nii"), noise_map], check=True)
     for scan in map(bench.scan, EXTENSIONS):
         commands = {
             "plain": bench.ours(scan),
             "--smooth auto": bench.ours(scan, "--smooth", "auto"),
-            "--sigma map": bench.ours(scan, "--sigma", str(noise_map)),
+            "--sigma 40": bench.ours(scan, "--sigma", "40"),
             "both auto": bench.ours(scan, "--smooth", "auto", "--sigma", "auto"),
-            "amp2sh -rician": bench.amp2sh(scan, "-rician", noise_map),
         }
         bench.race(scan.name, commands)
+
+
+def rician(bench: Bench) -> None:
+    """Race amp2sh -rician with the same noise map, once: it takes minutes."""
+    bench, scan = Bench(bench.folder, 1), bench.scan(".nii")
+    noise_map = bench.folder / "sigma.nii"
+    subprocess.run([*TASKS, "make_noise_map", scan, noise_map], check=True)
+    commands = {
+        "--sigma MAP": bench.ours(scan, "--sigma", str(noise_map)),
+        "amp2sh -rician": bench.amp2sh(scan, "-rician", noise_map),
+    }
+    bench.race(scan.name, commands)
 
 
 def scale(bench: Bench) -> None:
@@ -153,7 +162,8 @@ def memory(bench: Bench) -> None:
 
 def main() -> None:
     """Run the parts asked for."""
-    parts = {part.__name__: part for part in (peers, inputs, noise, scale, memory)}
+    everything = (peers, inputs, noise, rician, scale, memory)
+    parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the inputs, which are kept")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

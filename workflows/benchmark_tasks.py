@@ -49,6 +49,12 @@ def make(path: str, kind: str, scale: str) -> None:
             file.write(volume.astype(dtype).tobytes())
 
 
+def make_noise_map(source: str, target: str) -> None:
+    """Write the true noise level on a scan's grid."""
+    scan = nib.load(source)
+    nib.save(nib.Nifti1Image(np.full(scan.shape[:3], SIGMA, "f4"), scan.affine), target)
+
+
 def dipy(source: str, target: str) -> None:
     """Load, fit and save in the usual way with DIPY."""
     from dipy.core.sphere import Sphere
@@ -102,7 +108,9 @@ def repack(source: str) -> None:
 
 
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (make, dipy, in_memory, repack)}
+    tasks = {
+        task.__name__: task for task in (make, make_noise_map, dipy, in_memory, repack)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("arguments", nargs="+")

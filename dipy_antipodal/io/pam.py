@@ -76,8 +76,9 @@ class PamWriter:
 
     def close(self) -> None:
         """Close the file, finished or not."""
-        with self._stream:
-            self._file.close()
+        if not self._stream.closed:
+            with self._stream:
+                self._file.close()
 
 
 def _boxes(

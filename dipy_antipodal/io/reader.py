@@ -1,22 +1,24 @@
 """Read runs of voxels, in the file's own order, from all volumes of an image."""
 
-from collections.abc import Callable, Collection
-from typing import BinaryIO
+from collections import deque
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Executor, Future
 
 import numpy as np
 
 from dipy_antipodal.io.image import Image, open_stream, reading
 from dipy_antipodal.io.spool import Spool
 
-_CHUNK = 2**22
+_CHUNK = 2**21
 
 
 class Reader:
     """Serves slabs of an image to any number of threads.
 
     A .nii is read in place. A .nii.gz can only be read from start to end, so it is
-    unpacked once into `spool`, in its stored dtype. Volumes that are not `wanted`
-    are skipped, and read as zero. `advance` is called for each volume unpacked.
+    unpacked once into `spool`, in its stored dtype; a `helper` stores each chunk
+    while the next is unpacked, and `advance` is called after each volume. Volumes
+    that are not `wanted` are skipped, and read as zero.
     """
 
     def __init__(
@@ -24,6 +26,7 @@ class Reader:
         image: Image,
         spool: Spool,
         wanted: Collection[int] = (0,),
+        helper: Executor | None = None,
         advance: Callable[[], object] = lambda: None,
     ) -> None:
         self.image, self._spool = image, spool
@@ -35,33 +38,38 @@ class Reader:
         }
         if not image.compressed:
             return
-        self._chunk = np.empty(_CHUNK, np.uint8)
-        with reading(image.path):
-            stream = open_stream(image.path, compressed=True)
-        with stream:
-            self._unpack(stream, None, first)
-            for volume in range(image.n_volumes):
-                self._unpack(stream, self._offsets.get(volume), size)
+        pending: deque[Future[None]] = deque()
+        for offset, chunk in self._unpack(first, size, advance):
+            if helper is None:
+                spool.write(offset, chunk)
+                continue
+            pending.append(helper.submit(spool.write, offset, chunk))
+            if len(pending) > 2:
+                pending.popleft().result()
+        for write in pending:
+            write.result()
+
+    def _unpack(
+        self, first: int, size: int, advance: Callable[[], object]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the wanted bytes in chunks, each with its place in the spool."""
+        with reading(self.image.path), open_stream(self.image.path, True) as stream:
+
+            def chunks(count: int) -> Iterator[tuple[int, bytes]]:
+                for done in range(0, count, _CHUNK):
+                    chunk = stream.read(due := min(count - done, _CHUNK))
+                    if len(chunk) < due:
+                        raise EOFError
+                    yield done, chunk
+
+            deque(chunks(first), maxlen=0)
+            for volume in range(self.image.n_volumes):
+                for done, chunk in chunks(size):
+                    if volume in self._offsets:
+                        yield self._offsets[volume] + done, np.frombuffer(chunk, "u1")
                 advance()
-            with reading(image.path):
-                while stream.read(_CHUNK):  # the checksum is at the very end
-                    pass
-
-    def _unpack(self, stream: BinaryIO, offset: int | None, size: int) -> None:
-        for done in range(0, size, _CHUNK):
-            chunk = self._chunk[: size - done]
-            if offset is None:
-                self._fill(stream, chunk)
-            elif len(at := self._spool.window(offset + done, len(chunk))) == len(chunk):
-                self._fill(stream, at)
-            else:
-                self._fill(stream, chunk)
-                self._spool.write(offset + done, chunk)
-
-    def _fill(self, stream: BinaryIO, out: np.ndarray) -> None:
-        with reading(self.image.path):
-            if stream.readinto(out.data) < len(out):  # type: ignore[attr-defined]
-                raise EOFError
+            while stream.read(_CHUNK):  # the checksum is at the very end
+                pass
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return voxels `start` to `stop` with scaling applied, (volumes, voxels)."""
@@ -78,7 +86,8 @@ class Reader:
             with reading(image.path), image.path.open("rb") as file:
                 for volume, offset in self._offsets.items():
                     file.seek(offset + skip)
-                    self._fill(file, rows[volume])
+                    if file.readinto(rows[volume].data) < rows.shape[1]:
+                        raise EOFError
         if image.scaling == (1, 0):
             return data
         slope, intercept = image.scaling

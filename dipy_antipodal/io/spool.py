@@ -28,13 +28,13 @@ class Spool:
             self._size += size
             return self._size - size
 
-    def window(self, offset: int, size: int) -> np.ndarray:
+    def _window(self, offset: int, size: int) -> np.ndarray:
         """Return the leading part of a range that lies in memory, as bytes."""
         return self._memory[offset : offset + size]
 
     def write(self, offset: int, data: np.ndarray) -> None:
         """Store bytes (n,) in a reserved range."""
-        head = self.window(offset, len(data))
+        head = self._window(offset, len(data))
         head[:] = data[: len(head)]
         if len(head) < len(data):
             with self._lock:
@@ -42,7 +42,7 @@ class Spool:
 
     def read_into(self, offset: int, out: np.ndarray) -> None:
         """Fill bytes (n,) from a range that has been written."""
-        head = self.window(offset, len(out))
+        head = self._window(offset, len(out))
         out[: len(head)] = head
         if len(head) < len(out):
             with self._lock:
@@ -51,7 +51,7 @@ class Spool:
 
     def read(self, offset: int, size: int) -> np.ndarray:
         """Return a written range, without a copy if it lies in memory."""
-        data = self.window(offset, size)
+        data = self._window(offset, size)
         if len(data) < size:
             data = np.empty(size, np.uint8)
             self.read_into(offset, data)

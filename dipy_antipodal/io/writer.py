@@ -1,6 +1,8 @@
 """Write float32 NIfTI images slab by slab, from any number of threads."""
 
+import ctypes
 import struct
+import sys
 import threading
 from pathlib import Path
 from typing import NamedTuple
@@ -9,28 +11,48 @@ import numpy as np
 from isal import isal_zlib
 
 from dipy_antipodal.io.spool import Spool
+from dipy_antipodal.reconst.background import runs
 
 # No name and no time, so that equal images give equal files.
 _GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"
 _LAST_DEFLATE_BLOCK = b"\x03\x00"
 
 
+def _preallocate(descriptor: int, size: int) -> None:
+    """Claim a file's blocks at once, which halves the cost of scattered writes.
+
+    Not os.posix_fallocate: where the file system cannot do this, that writes to
+    every block. A failure is harmless, and a full disk shows at the first write.
+    """
+    if sys.platform == "linux" and sys.maxsize > 2**32:
+        ctypes.CDLL(None).fallocate(descriptor, 0, *map(ctypes.c_int64, (0, size)))
+
+
 class PlainWriter:
     """Puts each slab straight at its places in a .nii."""
 
-    def __init__(self, path: Path, header: bytes, n_voxels: int) -> None:
+    def __init__(
+        self, path: Path, header: bytes, n_voxels: int, n_volumes: int
+    ) -> None:
         self._path, self._first, self._n_voxels = path, len(header), n_voxels
         self._lock = threading.Lock()
-        path.write_bytes(header)
+        with path.open("wb") as file:
+            _preallocate(file.fileno(), len(header) + 4 * n_voxels * n_volumes)
+            file.write(header)
+            file.truncate(len(header) + 4 * n_voxels * n_volumes)
 
     def write(self, start: int, values: np.ndarray) -> None:
         """Store values (volumes, voxels) for the voxels from `start`."""
         rows = np.ascontiguousarray(values, np.float32)
+        # What is never written reads as zero.
+        filled = [at for at, holds_data in runs(rows, None) if holds_data]
         # Writers to one file take turns anyway, and the kernel's lock spins.
         with self._lock, self._path.open("r+b") as file:
             for volume, row in enumerate(rows):
-                file.seek(self._first + 4 * (volume * self._n_voxels + start))
-                file.write(row.data)
+                for at in filled:
+                    voxel = volume * self._n_voxels + start + at.start
+                    file.seek(self._first + 4 * voxel)
+                    file.write(row[at].data)
 
     def finish(self) -> None:
         """Do nothing: the file is complete once its slabs are written."""

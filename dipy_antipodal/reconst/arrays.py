@@ -85,18 +85,15 @@ class VoxelArray:
                 None if noise is None else noise[at],
             )
 
-    def every(self, stride: int) -> list[Sample]:
-        """Return every `stride`-th voxel in Fortran order, for `draw_sample`."""
-        chosen = np.arange(0, self.n_voxels, stride)
-        parts = []
-        for part in np.array_split(chosen, len(chosen) // BLOCK + 1):
-            voxels = self._positions(part, "F")
+    def fetch(self, runs: list[range]) -> Iterator[Sample]:
+        """Yield the voxels of each run, in Fortran order, for `draw_sample`."""
+        for run in runs:
+            voxels = self._positions(np.arange(run.start, run.stop, run.step), "F")
             mask, noise = (
                 None if a is None else np.atleast_1d(a)[voxels]
                 for a in (self.mask, self.noise_map)
             )
-            parts.append(Sample.of(self._data[voxels].T, mask, noise))
-        return parts
+            yield Sample.of(self._data[voxels].T, mask, noise)
 
     def _positions(
         self, flat: np.ndarray, order: Literal["C", "F"]

@@ -53,7 +53,8 @@ class Design:
     def announce(self) -> None:
         """Log what was chosen, and warn of what is weak about it."""
         shell = self.shell
-        how = "ring transform" if self.method == "rings" else "least squares"
+        on_rings = self.method == "rings"
+        how = "exact ring transform" if on_rings else "on the measured directions"
         inform(
             f"Shell {shell}: order {self.order}, {self.n_coefficients} coefficients, "
             f"method {self.method} ({how}), noise gain {self.noise_gain:.2f}."
@@ -89,6 +90,12 @@ class Design:
         operator = rotation_matrix(self.order, match.rotation) @ on_rings.T
         # A file holds the rings to its last decimal; answer for what it holds.
         return operator + operator @ (identity - self.basis @ operator)
+
+    @cached_property
+    def anisotropy(self) -> tuple[np.ndarray, np.ndarray]:
+        """The harmonics above degree 0, less their means, as Q (n, K - 1) and R."""
+        q, r = np.linalg.qr(self.basis[:, 1:] - self.basis[:, 1:].mean(axis=0))
+        return q, r
 
     def smoothed(self, weight: float) -> np.ndarray:
         """Return the operator (K, n) with the penalty ``weight l^2 (l + 1)^2``."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dipy_antipodal.messages import warn
+from dipy_antipodal.reconst.background import nonzero, runs
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.estimators import (
     Estimator,
@@ -24,7 +25,7 @@ from dipy_antipodal.reconst.rician import rician_excess
 from dipy_antipodal.reconst.settings import Settings
 from dipy_antipodal.sphere.harmonics import basis_matrix, to_basis
 
-BLOCK = 2048
+BLOCK = 2000
 """Voxels fitted at a time: few enough that the work stays in the CPU's cache."""
 
 # A fixed count, not convergence: below SNR 1 the Rician mean is flat, and its
@@ -48,6 +49,11 @@ class Fitted:
     def arrays(self) -> list[np.ndarray]:
         """Return the arrays that are present."""
         return [a for a in (self.coeffs, self.b0, self.csa) if a is not None]
+
+    def clear(self) -> None:
+        """Set everything to zero."""
+        for array in self.arrays():
+            array.fill(0)
 
     def odf(self, normalized: bool) -> np.ndarray:
         """Return the ODF's coefficients, (K, voxels)."""
@@ -105,17 +111,20 @@ class Kernel:
         `mask` and a `sigma` map are (voxels,). Returns a code for each voxel, for
         `count_faults`: 1 if it is not finite, 2 if it could not be normalised.
         """
-        faults = np.zeros(data.shape[1], np.uint8)
         with np.errstate(all="ignore"):  # such voxels are found and counted
-            for start in range(0, data.shape[1], BLOCK):
-                at = slice(start, start + BLOCK)
-                faults[at] = self._fit_block(
-                    data[:, at],
-                    None if mask is None else mask[at],
-                    sigma[at] if isinstance(sigma, np.ndarray) else sigma,
-                    out[at],
-                )
-        return faults
+            for run, filled in runs(data, mask):
+                if not filled:
+                    out[run].clear()
+                    continue
+                for start in range(run.start, run.stop, BLOCK):
+                    at = slice(start, min(start + BLOCK, run.stop))
+                    self._fit_block(
+                        data[:, at],
+                        None if mask is None else mask[at],
+                        sigma[at] if isinstance(sigma, np.ndarray) else sigma,
+                        out[at],
+                    )
+            return self._finish(mask, out)
 
     def _fit_block(
         self,
@@ -123,51 +132,29 @@ class Kernel:
         mask: np.ndarray | None,
         sigma: np.ndarray | float | None,
         out: Fitted,
-    ) -> np.ndarray:
+    ) -> None:
         if len(self._rows) < len(block):
             block = block[self._rows]
-        # The first volume usually settles whether the block is all background.
-        if (mask is None or mask.any()) and (block[0].any() or block.any()):
-            block = block.astype(self.dtype, copy=False)
-            if sigma is None:
-                self._solve(block, None, out)
-            else:
-                self._solve_live(block, mask, sigma, out)
-        else:
-            for array in out.arrays():
-                array.fill(0)
-        return self._finish(mask, out)
-
-    def _solve_live(
-        self,
-        block: np.ndarray,
-        mask: np.ndarray | None,
-        sigma: np.ndarray | float,
-        out: Fitted,
-    ) -> None:
-        """Solve only voxels with data: the Rician steps are worth a gather."""
-        has_data = block.any(axis=0)
+        if sigma is None:
+            self._solve(block.astype(self.dtype, copy=False), None, out)
+            return
+        # The Rician steps cost enough to be worth picking the voxels out.
+        has_data = nonzero(block)
         live = np.flatnonzero(has_data if mask is None else has_data & mask)
-        part = self.allocate(len(live))
         if isinstance(sigma, np.ndarray):
             sigma = sigma[live].astype(self.dtype)
-        self._solve(block.take(live, axis=1), sigma, part)
-        # Magnitudes far below the noise floor: the closest amplitude is none.
-        part.coeffs[:, part.coeffs[0] < 0] = 0
-        for array, values in zip(out.arrays(), part.arrays(), strict=True):
-            array.fill(0)
-            array[..., live] = values
+        out.clear()
+        if len(live):
+            part = self.allocate(len(live))
+            self._solve(block[:, live].astype(self.dtype, copy=False), sigma, part)
+            for array, values in zip(out.arrays(), part.arrays(), strict=True):
+                array[..., live] = values
 
     def _solve(
         self, block: np.ndarray, sigma: np.ndarray | float | None, out: Fitted
     ) -> None:
-        samples = block
-        self._update(samples, sigma, out)
-        if sigma is not None:
-            for _ in range(_RICIAN_STEPS):
-                excess = rician_excess(self._predict(out), sigma)
-                samples = np.subtract(block, excess, out=excess)
-                self._update(samples, sigma, out)
+        self._update(block, sigma, out)
+        samples = block if sigma is None else self._remove_bias(block, sigma, out)
         if self._csa is not None and out.csa is not None and out.b0 is not None:
             if isinstance(self._estimate, PriorEstimator):
                 # The prior describes the signal, not its double logarithm.
@@ -175,6 +162,22 @@ class Kernel:
             np.matmul(self._csa, log_log(samples * reciprocal(out.b0)), out=out.csa)
             out.csa[0] = CSA_MEAN
             np.copyto(out.csa, 0, where=reciprocal(out.b0) == 0)
+
+    def _remove_bias(
+        self, block: np.ndarray, sigma: np.ndarray | float, out: Fitted
+    ) -> np.ndarray:
+        """Refit `out` without the Rician excess, and return the corrected samples."""
+        least_b0 = None if out.b0 is None else np.minimum(out.b0, sigma)
+        for _ in range(_RICIAN_STEPS):
+            excess = rician_excess(self._predict(out), sigma)
+            samples = np.subtract(block, excess, out=excess)
+            self._update(samples, sigma, out)
+        # Magnitudes far below the noise floor: the closest amplitude is none.
+        out.coeffs[:, out.coeffs[0] < 0] = 0
+        if out.b0 is not None and least_b0 is not None:
+            # In air the corrected b0 is near zero, and it is about to be a divisor.
+            np.maximum(out.b0, least_b0, out=out.b0)
+        return samples
 
     def _update(
         self, samples: np.ndarray, sigma: np.ndarray | float | None, out: Fitted

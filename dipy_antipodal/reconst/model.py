@@ -129,7 +129,7 @@ class OptimalAntipodalSHModel(SphHarmModel):
         voxels = VoxelArray(data, len(self.gtab.bvals), mask, noise_map)
         settings = self._settings
         if settings.learns or find_sigma:
-            sample = draw_sample(voxels.n_voxels, voxels.every)
+            sample = draw_sample(voxels.n_voxels, voxels.fetch)
             learnt = calibrate(self._design, settings, sample, find_sigma=find_sigma)
             settings, level = learnt.settings, learnt.sigma if find_sigma else level
 

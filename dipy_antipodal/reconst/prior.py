@@ -83,12 +83,10 @@ def components(design: Design, decay: float) -> tuple[np.ndarray, np.ndarray]:
     degree, _ = indices(design.order)
     steps = decay * _BEND ** np.minimum(np.arange(design.order // 2 - 1), 4)
     spectrum = np.cumprod(np.r_[1, steps])
-    centred = design.basis[:, 1:] - design.basis[:, 1:].mean(axis=0)
-    patterns, singular, _ = np.linalg.svd(centred, full_matrices=False)
-    # Two steps, so that the faintest patterns still lie within the harmonics.
-    reduced = (patterns.T @ centred) * np.sqrt(spectrum[degree[1:] // 2 - 1])
-    turn, singular, _ = np.linalg.svd(reduced)
-    return patterns @ turn, singular**2
+    # Through Q, so that the faintest patterns still lie within the harmonics.
+    q, r = design.anisotropy
+    turn, singular, _ = np.linalg.svd(r * np.sqrt(spectrum[degree[1:] // 2 - 1]))
+    return q @ turn, singular**2
 
 
 def can_learn(design: Design) -> bool:
@@ -154,8 +152,7 @@ def _noiseless_cost(design: Design, moment: np.ndarray) -> float:
     power = np.sum((design.exact[1:] @ moment) * design.exact[1:], axis=1)
     counts = np.bincount(degree)
     variances = np.bincount(degree, power / np.trace(moment)) / counts
-    centred = design.basis[:, 1:] - design.basis[:, 1:].mean(axis=0)
-    log_det = np.linalg.slogdet(centred.T @ centred)[1]
+    log_det = 2 * np.linalg.slogdet(design.anisotropy[1])[1]
     return float(counts @ np.log(np.maximum(variances, 1e-16)) + log_det)
 
 

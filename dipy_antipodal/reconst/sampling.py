@@ -1,8 +1,7 @@
 """Choose the voxels to learn from: an even sample of the foreground."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from math import gcd
 
 import numpy as np
 
@@ -37,27 +36,38 @@ class Sample:
         return self.data.shape[1]
 
 
-def draw_sample(n_voxels: int, every: Callable[[int], list[Sample]]) -> Sample:
-    """Sample a scan, given a function that returns every k-th voxel of it in parts.
+def draw_sample(
+    n_voxels: int, fetch: Callable[[list[range]], Iterable[Sample]]
+) -> Sample:
+    """Sample a scan, given a function that fetches ranges of its voxels.
 
     Voxels count in Fortran order, so arrays and files give the same sample,
     however they are split into blocks.
     """
-    stride = -(-n_voxels // (2 * _WANTED))
+    thinning = max(n_voxels // (2 * _WANTED), 1)
     while True:
-        # A stride that shares a factor with the grid would walk down its columns.
-        while stride > 1 and gcd(stride, n_voxels) > 1:
-            stride += 1
-        parts = every(max(stride, 1))
+        parts = list(fetch(_runs(n_voxels, thinning)))
         found = sum(map(len, parts))
-        if stride <= 1 or found >= _WANTED // 4:
+        if thinning == 1 or found >= _WANTED // 4:
             break
-        stride //= min(_WANTED // max(found, 1), 64)
-        stride = stride if stride > 3 else 1
+        thinning = max(thinning // min(_WANTED // max(found, 1), 64), 1)
     maps = [part.sigma for part in parts if part.sigma is not None]
     return Sample(
         np.hstack([part.data for part in parts]), np.hstack(maps) if maps else None
     )
+
+
+def _runs(n_voxels: int, thinning: int) -> list[range]:
+    """Pick one voxel in `thinning`, in short runs, so that little has to be read."""
+    stratum = min(max(n_voxels // 128, 2048), 32_768)
+    step = min(thinning, 7)
+    length = max(stratum * step // thinning, 1)
+    runs = []
+    for i, start in enumerate(range(0, max(n_voxels, 1), stratum)):
+        # Golden-ratio offsets cannot fall in step with the slices.
+        start += (i * 40_503 % 65_536) * (stratum - length) // 65_536
+        runs.append(range(start, min(start + length, n_voxels), step))
+    return runs[:1] + [run for run in runs[1:] if run]
 
 
 def foreground(design: Design, sample: Sample) -> Sample:

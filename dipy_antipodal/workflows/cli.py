@@ -17,8 +17,9 @@ def fit_main(argv: Sequence[str] | None = None) -> int:
     """Run ``dipy_fit_antipodal`` and return its exit code."""
 
     def run(arguments: dict[str, Any]) -> None:
-        from dipy_antipodal.workflows.fit import run_fit
-        from dipy_antipodal.workflows.options import FitOptions
+        with console.quick_imports():
+            from dipy_antipodal.workflows.fit import run_fit
+            from dipy_antipodal.workflows.options import FitOptions
 
         try:
             options = FitOptions(**arguments)

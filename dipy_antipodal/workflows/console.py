@@ -1,6 +1,7 @@
 """What the console scripts share: logging, signals and exit codes. No numpy here."""
 
 import fnmatch
+import gc
 import logging
 import os
 import signal
@@ -43,6 +44,20 @@ def limit_blas() -> None:
     if "numpy" not in sys.modules:
         for library in ("OPENBLAS_NUM", "MKL_NUM", "OMP_NUM", "VECLIB_MAXIMUM"):
             os.environ[f"{library}_THREADS"] = "1"
+
+
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """Spare a fresh process the search for garbage among its modules."""
+    fresh = "numpy" not in sys.modules and gc.isenabled()
+    if fresh:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if fresh:
+            gc.freeze()
+            gc.enable()
 
 
 @contextmanager

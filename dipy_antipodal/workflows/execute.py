@@ -71,7 +71,7 @@ def _execute(
         pool = ThreadPoolExecutor(budget.threads)
         stack.callback(pool.shutdown, cancel_futures=True)
 
-        source = Source(plan, spool, pool, budget.slab, advance)
+        source = Source(plan, spool, pool, budget, advance)
         learns = plan.options.settings.learns or plan.options.sigma == "auto"
         sample = source.sample() if learns or plan.report else None
         calibrations = [_calibrate(plan, shell, sample) for shell in plan.shells]

@@ -55,16 +55,17 @@ class ShellProducts:
             self._plan.options,
             self._shell.files[kind],
         )
+        n_volumes = 1 if kind == "gfa" else self._shell.design.n_coefficients
         if kind == "gfa":
             header = output_header(scan, None, "GFA")
         else:
             # For whoever meets the image without its sidecar.
             holds = "signal" if kind == "sh" else f"{options.odf_type} ODF"
             label = f"{holds}, {options.settings.sh_basis}, {options.frame} frame"
-            header = output_header(scan, self._shell.design.n_coefficients, label)
+            header = output_header(scan, n_volumes, label)
         if path.suffix == ".gz":
             return GzipWriter(self._staging[path], header, scan.n_voxels, spool)
-        return PlainWriter(self._staging[path], header, scan.n_voxels)
+        return PlainWriter(self._staging[path], header, scan.n_voxels, n_volumes)
 
     def fit(self, slab: Slab) -> tuple[Fitted, np.ndarray]:
         """Return a slab's fit and its fault codes."""

@@ -8,10 +8,10 @@ from dipy_antipodal.messages import warn
 from dipy_antipodal.reconst.kernel import BLOCK
 from dipy_antipodal.workflows.plan import Plan
 
-_SLAB_BYTES = 4_000_000
+_SLAB_BYTES = 12_000_000
 
 # Allowances in bytes, rounded up from peaks measured on Linux.
-_INTERPRETER = 90_000_000
+_INTERPRETER = 80_000_000
 _OPTIONAL = {"pam": 130_000_000, "report": 130_000_000}
 _LEARNING = 40_000_000
 _LEARNING_PER_VOLUME = 800_000
@@ -35,10 +35,12 @@ def allowed_cpus() -> int:
 def make_budget(plan: Plan, threads: int) -> Budget:
     """Fit the work inside ``--max_memory``, with up to `threads` threads."""
     scan, options = plan.scan, plan.options
-    slab = BLOCK * max(_SLAB_BYTES // (4 * scan.n_volumes * BLOCK), 1)
+    # Odd, so that a voxel's values do not all compete for one set of the cache.
+    slab = BLOCK * (_SLAB_BYTES // (4 * max(scan.n_volumes, 48) * BLOCK) | 1)
     n_kinds = len(plan.shells[0].files)
     widest = max(shell.design.n_coefficients for shell in plan.shells)
-    values = 2 * scan.n_volumes + 2 * n_kinds * widest
+    copies = 1 if scan.scaling == (1, 0) and working_dtype(scan).itemsize == 4 else 2
+    values = copies * (scan.n_volumes + (2 * n_kinds - 1) * widest)
     per_thread = slab * values * working_dtype(scan).itemsize + 8_000_000
     fixed = _INTERPRETER + sum(_OPTIONAL.get(kind, 0) for kind in options.out_names)
     if options.settings.learns or options.sigma or plan.noise_map or plan.report:

@@ -11,6 +11,7 @@ from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.reconst.arrays import as_mask, as_noise_map
 from dipy_antipodal.reconst.sampling import Sample, draw_sample
 from dipy_antipodal.workflows.plan import Plan
+from dipy_antipodal.workflows.resources import Budget
 
 T = TypeVar("T")
 
@@ -32,17 +33,18 @@ class Source:
         plan: Plan,
         spool: Spool,
         pool: Executor,
-        slab: int,
+        budget: Budget,
         advance: Callable[[], object],
     ) -> None:
-        self._pool, self._slab, self._n_voxels = pool, slab, plan.scan.n_voxels
+        self._pool, self._slab, self._n_voxels = pool, budget.slab, plan.scan.n_voxels
         self._mask = plan.mask and Reader(plan.mask, spool)
         self._noise = plan.noise_map and Reader(plan.noise_map, spool)
         designs = [shell.design for shell in plan.shells]
         wanted = np.concatenate(
             [designs[0].b0_volumes, *(d.shell.volumes for d in designs)]
         )
-        self._scan = Reader(plan.scan, spool, wanted.tolist(), advance)
+        helper = pool if budget.threads > 1 else None
+        self._scan = Reader(plan.scan, spool, wanted.tolist(), helper, advance)
 
     def read(self, start: int, stop: int) -> Slab:
         """Return the voxels from `start` to `stop`."""
@@ -57,6 +59,10 @@ class Source:
     def map(self, function: Callable[[Slab], T]) -> Iterator[T]:
         """Apply `function` to every slab, and yield the results in order."""
 
+        # Freeing one large block teaches glibc to keep slab-sized ones for reuse,
+        # where it would hand each back and have it zeroed again.
+        np.empty(30_000_000, np.uint8)
+
         def task(start: int) -> T:
             return function(self.read(start, min(start + self._slab, self._n_voxels)))
 
@@ -65,14 +71,11 @@ class Source:
     def sample(self) -> Sample:
         """Draw the voxels to learn from."""
 
-        def every(stride: int) -> list[Sample]:
-            def thin(slab: Slab) -> Sample:
-                at = slice(-slab.start % stride, None, stride)
-                mask, sigma = (
-                    a if a is None else a[at] for a in (slab.mask, slab.sigma)
-                )
-                return Sample.of(slab.data[:, at], mask, sigma)
+        def fetch(run: range) -> Sample:
+            _, *arrays = self.read(run.start, run.stop)
+            data, mask, sigma = (
+                a if a is None else a[..., :: run.step] for a in arrays
+            )
+            return Sample.of(data, mask, sigma)
 
-            return list(self.map(thin))
-
-        return draw_sample(self._n_voxels, every)
+        return draw_sample(self._n_voxels, lambda runs: self._pool.map(fetch, runs))

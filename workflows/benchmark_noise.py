@@ -1,0 +1,161 @@
+"""Measure the learnt prior and the Rician correction against DIPY's fixed weight."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.core.sphere import Sphere
+from dipy.data import default_sphere
+from dipy.reconst.shm import sf_to_sh, sh_to_sf
+from scoring import on_sphere, print_table, scan, single_shell, truth
+from simulate import Tissue, crossings, mixed_brain, relative_error, three_fibres
+
+from dipy_antipodal import (
+    AntipodalWarning,
+    OptimalAntipodalSHModel,
+    antipodal_gradient_table,
+)
+
+CONDITIONS = ((1000, 20), (1000, 50), (3000, 15), (3000, 30), (3000, 100))
+VOXELS = 3000
+
+
+def dipy_default(
+    data: np.ndarray, gtab: GradientTable, order: int, sphere: Sphere = default_sphere
+) -> np.ndarray:
+    """Fit with DIPY's own code and its weight 0.006, and evaluate on `sphere`."""
+    weighted = ~gtab.b0s_mask
+    coeffs = sf_to_sh(
+        data[:, weighted],
+        Sphere(xyz=gtab.bvecs[weighted]),
+        sh_order_max=order,
+        smooth=0.006,
+    )
+    return sh_to_sf(coeffs, sphere, sh_order_max=order)
+
+
+def compare(tissue: Tissue, b: float, snr: float, order: int = 8) -> dict[str, float]:
+    """Return DIPY's error, each of our fits' errors over it, and their biases."""
+    gtab = antipodal_gradient_table(order, b)
+    data, expected = scan(tissue, gtab, snr), truth(tissue, b)
+    auto = OptimalAntipodalSHModel(gtab, smooth="auto")
+    fits = {
+        "plain": OptimalAntipodalSHModel(gtab).fit(data),
+        "auto": auto.fit(data),
+        "auto, true sigma": auto.fit(data, sigma=1 / snr),
+        "auto, sigma auto": auto.fit(data, sigma="auto"),
+    }
+    result = {"DIPY's error": relative_error(dipy_default(data, gtab, order), expected)}
+    for name, fit in fits.items():
+        signal = on_sphere(fit)
+        result[name] = relative_error(signal, expected) / result["DIPY's error"]
+        result[f"bias: {name}"] = signal.mean() / expected.mean() - 1
+    return result | {"sigma found / true": fits["auto, sigma auto"].sigma * snr}
+
+
+def reference() -> None:
+    """Print the five reference conditions, and the bias in the hardest."""
+    tissue = crossings(np.random.default_rng(0), VOXELS)
+    results = [compare(tissue, *condition) for condition in CONDITIONS]
+    names = [name for name in results[0] if not name.startswith("bias")]
+    rows = [[*c, *map(r.get, names)] for c, r in zip(CONDITIONS, results, strict=True)]
+    means = [float(np.mean([r[name] for r in results])) for name in names[1:-1]]
+    print_table(
+        "Two fibres", ["b", "SNR", *names], [*rows, ["mean", "", "", *means, ""]]
+    )
+    biases = {
+        name[6:]: f"{v:.1%}" for name, v in results[2].items() if name not in names
+    }
+    print_table(
+        "Mean signal bias, b = 3000, SNR 15", list(biases), [[*biases.values()]]
+    )
+
+
+def other_tissue() -> None:
+    """Print tissue and orders beyond the reference."""
+    rng = np.random.default_rng(3)
+    parallel = Tissue(np.tile([0.6, 0.48, 0.64], (VOXELS, 1, 1)), np.ones((VOXELS, 1)))
+    cases = [
+        (
+            "diffusivities 1.2, 0.5",
+            crossings(rng, VOXELS, diffusivities=(1.2e-3, 5e-4)),
+            8,
+        ),
+        (
+            "diffusivities 2.2, 0.1",
+            crossings(rng, VOXELS, diffusivities=(2.2e-3, 1e-4)),
+            8,
+        ),
+        ("three fibres", three_fibres(rng, VOXELS), 8),
+        ("white, grey and CSF", mixed_brain(rng, VOXELS), 8),
+        ("one parallel bundle", parallel, 8),
+        ("two fibres, order 6", crossings(rng, VOXELS), 6),
+        ("two fibres, order 4", crossings(rng, VOXELS), 4),
+        ("one parallel bundle, order 4", parallel, 4),
+    ]
+    rows = []
+    for name, tissue, order in cases:
+        results = [compare(tissue, *condition, order) for condition in CONDITIONS]
+        rows.append(
+            [name, *(f"{r['auto']:.2f} / {r['auto, sigma auto']:.2f}" for r in results)]
+        )
+    header = ["tissue", *(f"b {b}, SNR {snr}" for b, snr in CONDITIONS)]
+    print_table("auto / auto with sigma auto", header, rows)
+
+
+def single_voxels() -> None:
+    """Print what is lost by learning from each voxel alone."""
+    tissue, row = crossings(np.random.default_rng(0), 500), []
+    for b, snr in CONDITIONS:
+        gtab = antipodal_gradient_table(8, b)
+        data, expected = scan(tissue, gtab, snr), truth(tissue, b)
+        model = OptimalAntipodalSHModel(gtab, smooth="auto")
+        with warnings.catch_warnings(action="ignore", category=AntipodalWarning):
+            alone = np.array([on_sphere(model.fit(voxel)) for voxel in data])
+        theirs = relative_error(dipy_default(data, gtab, 8), expected)
+        row.append(relative_error(alone, expected) / theirs)
+    print_table("Voxel by voxel", [f"b {b}, SNR {snr}" for b, snr in CONDITIONS], [row])
+
+
+def fibercup(folder: Path) -> dict[str, float]:
+    """Return the RMS error of scan 1's fits against scan 2, in the fibre mask."""
+    mask = nib.load(folder / "wm.nii.gz").get_fdata() > 0
+    first, second = (
+        nib.load(folder / f"acq-{i}_b-1500.nii.gz").get_fdata()[mask] for i in (1, 2)
+    )
+    gtab = single_shell(1500, np.loadtxt(folder / "grad64.txt")[1:])
+    predictions = {"DIPY": dipy_default(first, gtab, 8, Sphere(xyz=gtab.bvecs[1:]))}
+    for name, smooth in (("plain", 0), ("auto", "auto")):
+        fit = OptimalAntipodalSHModel(gtab, smooth=smooth).fit(first)
+        predictions[name] = fit.predict()[:, 1:]
+    return {
+        name: float(np.sqrt(np.mean((predicted - second[:, 1:]) ** 2)))
+        for name, predicted in predictions.items()
+    }
+
+
+def main() -> None:
+    """Print the tables of docs/noise.md."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--fibercup",
+        type=Path,
+        help="a folder with acq-1_b-1500.nii.gz, acq-2_b-1500.nii.gz, wm.nii.gz and "
+        "grad64.txt",
+    )
+    folder = parser.parse_args().fibercup
+    warnings.simplefilter("ignore", PendingDeprecationWarning)
+    reference()
+    other_tissue()
+    single_voxels()
+    if folder:
+        errors = fibercup(folder)
+        row = [*errors.values(), errors["auto"] / errors["DIPY"]]
+        print_table("Fibercup retest", [*errors, "auto / DIPY"], [row])
+
+
+if __name__ == "__main__":
+    main()
