@@ -17,7 +17,7 @@ SPHERE = default_sphere.subdivide(n=1)
 
 
 def score(odfs: np.ndarray, axes: np.ndarray) -> str:
-    """Give the mean degrees from each fibre to its nearest peak, and the two-peak share."""
+    """Give the mean degrees from fibre to nearest peak, and the two-peak share."""
     errors, pairs = [], 0
     for odf, fibres in zip(odfs, axes, strict=True):
         peaks, _, _ = peak_directions(
@@ -41,7 +41,8 @@ def main() -> None:
         ours = OptimalAntipodalSHModel(gtab, smooth="auto", odf_type=odf_type)
         fits[f"DIPY `{theirs.__name__}`"] = theirs(gtab, 8).fit(data)
         fits[f"`{odf_type}`, auto"] = ours.fit(data)
-        fits[f"`{odf_type}`, auto, sigma auto"] = ours.fit(data, sigma="auto")
+        if odf_type == "qball":  # the CSA ODF does not use sigma
+            fits["`qball`, auto, sigma auto"] = ours.fit(data, sigma="auto")
     rows = [
         [name, *(score(fit[i].odf(SPHERE), t.axes) for i, t in enumerate(tissues))]
         for name, fit in fits.items()

@@ -58,13 +58,16 @@ def spread(values: np.ndarray | list[float], digits: int = 2) -> str:
     """Give the median, and the range if that shows."""
     low, middle, high = (
         f"{value:.{digits if value < 100 else 0}f}"
-        for value in np.percentile(values, (0, 50, 100))
+        for value in (min(values), np.median(values), max(values))
     )
+    high = high.replace("inf", "singular")
     return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def measure(order: int, directions: np.ndarray) -> list[float]:
     """Return the noise gain, three errors and two spreads over orientation, in %."""
+    if conditioning(order, directions).noise_gain > 1e4:  # the model refuses it
+        return [np.inf] * 6
     gtab = single_shell(B, directions)
     models = [
         OptimalAntipodalSHModel(gtab, sh_order_max=order, smooth=smooth)

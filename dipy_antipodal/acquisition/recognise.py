@@ -62,7 +62,6 @@ def _match_about(
     local = (directions * np.where(heights < 0, -1, 1)[:, None]) @ rotation.T
     rows, ring_colatitudes, first_longitudes = [groups[0]], [0.0], [0.0]
     for group in groups[1:]:
-        local[group] = _settle_signs(local[group])
         x, y, z = local[group].T
         longitudes = np.arctan2(y, x)
         around = np.argsort(longitudes)
@@ -76,15 +75,6 @@ def _match_about(
     chord = np.linalg.norm(local[ordered] - rings.directions, axis=1).max()
     degrees_off = float(np.degrees(2 * np.arcsin(min(chord / 2, 1))))
     return RingMatch(rings, rotation, ordered, degrees_off)
-
-
-def _settle_signs(ring: np.ndarray) -> np.ndarray:
-    """At the equator height cannot tell a point from its antipode; longitude can."""
-    if np.abs(ring[:, 2]).mean() > np.sin(np.radians(3)):
-        return ring
-    turns = len(ring) * np.arctan2(ring[:, 1], ring[:, 0])
-    phase = np.angle(np.exp(2j * turns).sum()) / 2
-    return ring * np.where(np.cos(turns - phase) < 0, -1, 1)[:, None]
 
 
 def _frame_about(axis: np.ndarray) -> np.ndarray:

@@ -78,7 +78,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except EOFError:
         raise AntipodalError(f"{path} is truncated: it ends before its data.") from None
-    except (igzip.BadGzipFile, IsalError) as error:
+    except (igzip.BadGzipFile, IsalError) as error:  # type: ignore[misc]
         raise AntipodalError(f"{path} is damaged: {error}.") from None
     except OSError as error:
         raise AntipodalError(f"{path}: cannot read it: {error.strerror}.") from None

@@ -25,6 +25,7 @@ _TYPOGRAPHY = str.maketrans(
 )
 _COMMENT = re.compile(r"(?:^|(?<=\s))(?:#|%|//).*")
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?", re.I)
+_NUMBER_LIKE = re.compile(r"[-+.]*\d")
 _MISSING = re.compile(r"[-+]?(nan(\(ind\))?|inf)|n/?a", re.I)
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]*,[0-9]+(e[-+]?[0-9]+)?", re.I)
 _THOUSANDS = {
@@ -83,19 +84,15 @@ def _decode(raw: bytes) -> str:
     return text.translate(_TYPOGRAPHY)
 
 
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))
-
-
 def _data_lines(text: str) -> dict[int, str]:
     """Drop comments, blank rows and the titles above the numbers."""
     lines: dict[int, str] = {}
     for row, line in enumerate(text.splitlines(), start=1):
         words = re.findall(r'[^\s,;"]+', content := _COMMENT.sub("", line))
         # A row of numbers with a typo in it is not a title.
-        numeric = sum(map(_is_number, words))
-        starts_well = bool(words) and (_is_number(words[0]) or numeric > 2)
-        if words and (lines or (starts_well and 2 * numeric > len(words))):
+        numeric = [bool(_NUMBER_LIKE.match(w) or _MISSING.fullmatch(w)) for w in words]
+        mostly = 2 * sum(numeric) > len(words) and (numeric[0] or sum(numeric) > 1)
+        if words and (lines or mostly):
             lines[row] = _unquote(content).strip().strip(",;").strip()
         elif not lines:
             _check_column_names(line, row)

@@ -1,8 +1,10 @@
 """Write DIPY's PAM5 file slab by slab. ``save_pam`` needs it all in memory."""
 
+import io
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -15,6 +17,52 @@ from dipy_antipodal.reconst.peaks import N_PEAKS, PeakFinder
 _CHUNK_VOXELS = 2048
 
 
+class _UnfailingFile(io.FileIO):
+    """Hides a full disk from HDF5, which crashes the process after a failed write.
+
+    From the first failure on, writes are held in memory until the caller looks.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self._failure: OSError | None = None
+        self._held: list[tuple[int, bytes]] = []
+
+    def raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def write(self, data: Any) -> int:
+        start, content, done = self.tell(), bytes(data), 0
+        try:
+            while done < len(content) and not self._failure:
+                done += super().write(content[done:])
+        except OSError as error:
+            self._failure = error
+        if self._failure:
+            self._held.append((start, content))
+        return len(content)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        for offset, content in self._held:
+            low, high = (
+                max(offset, start),
+                min(offset + len(content), start + len(view)),
+            )
+            if low < high:
+                view[low - start : high - start] = content[low - offset : high - offset]
+        return len(view) if self._held else count
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return 0
+
+
 class PamWriter:
     """Finds the peaks of each slab's ODFs, and stores them with the ODFs."""
 
@@ -25,8 +73,7 @@ class PamWriter:
         )
         self._lock = threading.Lock()
         self._highest = 0.0
-        # Through a Python file, so that a full disk is an ordinary OSError.
-        self._stream = path.open("w+b")
+        self._stream = _UnfailingFile(path)
         self._file = h5py.File(self._stream, "w")
         self._file.attrs["version"] = "0.0.1"
         self._group = group = self._file.create_group("pam")
@@ -61,6 +108,7 @@ class PamWriter:
             "qa": peaks.heights,
         }
         with self._lock:
+            self._stream.raise_failure()
             self._highest = max(self._highest, peaks.values.max())
             for run, x, y, z in _boxes(self._grid, start, odf.shape[1]):
                 for name, values in fields.items():
@@ -72,7 +120,9 @@ class PamWriter:
         qa = self._group["qa"]
         for chunk in qa.iter_chunks() if self._highest > 0 else ():
             qa[chunk] /= self._highest
+            self._stream.raise_failure()
         self.close()
+        self._stream.raise_failure()
 
     def close(self) -> None:
         """Close the file, finished or not."""

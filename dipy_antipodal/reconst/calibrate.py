@@ -8,6 +8,7 @@ from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.estimators import relative_noise
 from dipy_antipodal.reconst.kernel import Kernel
+from dipy_antipodal.reconst.odf import log_log, reciprocal
 from dipy_antipodal.reconst.prior import SignalPrior, can_learn, learn_prior
 from dipy_antipodal.reconst.rician import rician_variance
 from dipy_antipodal.reconst.sampling import Sample, foreground
@@ -41,6 +42,10 @@ def calibrate(
     prior = None
     if settings.learns:
         prior = _learn(design, tissue)
+        if prior and settings.odf_type == "csa":
+            b0 = tissue.data[design.b0_volumes].mean(axis=0)
+            attenuation = tissue.data[design.shell.volumes] * reciprocal(b0)
+            prior = replace(prior, csa=learn_prior(design, log_log(attenuation)))
         settings = replace(settings, smooth=prior or 0.0)
         if prior:
             inform(

@@ -3,16 +3,12 @@
 Blocks are (volumes, voxels), in either memory order.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.prior import SignalPrior, components
+from dipy_antipodal.reconst.settings import Smoothing
 from dipy_antipodal.sphere.harmonics import to_basis
-
-Estimator = Callable[[np.ndarray, np.ndarray | float | None, np.ndarray], None]
-"""Takes a block, the noise level of its voxels, and the (K, voxels) to fill."""
 
 
 def widen(matrix: np.ndarray, weighted: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -83,6 +79,21 @@ class PriorEstimator:
         chance /= chance.sum(axis=0)
         z *= np.matmul(self._kept, chance, out=work)
         np.matmul(self._synthesis, z, out=out)
+
+
+def make_estimator(
+    design: Design,
+    smooth: Smoothing,
+    sh_basis: str,
+    weighted: np.ndarray,
+    dtype: np.dtype,
+) -> LinearEstimator | PriorEstimator:
+    """Build the estimator for a weight or a prior; `weighted` marks a block's rows."""
+    if not isinstance(smooth, SignalPrior):
+        return LinearEstimator(design, float(smooth), sh_basis, weighted, dtype)
+    if design.order == 0:  # which a prior leaves free
+        return LinearEstimator(design, 0, sh_basis, weighted, dtype)
+    return PriorEstimator(design, smooth, sh_basis, weighted, dtype)
 
 
 def relative_noise(sigma: np.ndarray, level: float) -> np.ndarray:

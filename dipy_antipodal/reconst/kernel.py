@@ -7,12 +7,7 @@ import numpy as np
 from dipy_antipodal.messages import warn
 from dipy_antipodal.reconst.background import nonzero, runs
 from dipy_antipodal.reconst.design import Design
-from dipy_antipodal.reconst.estimators import (
-    Estimator,
-    LinearEstimator,
-    PriorEstimator,
-    widen,
-)
+from dipy_antipodal.reconst.estimators import make_estimator, widen
 from dipy_antipodal.reconst.odf import (
     CSA_MEAN,
     csa_factors,
@@ -23,7 +18,7 @@ from dipy_antipodal.reconst.odf import (
 from dipy_antipodal.reconst.prior import SignalPrior
 from dipy_antipodal.reconst.rician import rician_excess
 from dipy_antipodal.reconst.settings import Settings
-from dipy_antipodal.sphere.harmonics import basis_matrix, to_basis
+from dipy_antipodal.sphere.harmonics import basis_matrix
 
 BLOCK = 2000
 """Voxels fitted at a time: few enough that the work stays in the CPU's cache."""
@@ -75,19 +70,16 @@ class Kernel:
         self._b0_rows = np.flatnonzero(~self._weighted)
         smooth, sh_basis = settings.smooth, settings.sh_basis
         layout = (sh_basis, self._weighted, dtype)
-        self._estimate: Estimator
-        if isinstance(smooth, SignalPrior) and design.order:
-            self._estimate = PriorEstimator(design, smooth, *layout)
-            weight = 0.0
-        else:
-            weight = 0.0 if isinstance(smooth, SignalPrior) else float(smooth)
-            self._estimate = LinearEstimator(design, weight, *layout)
+        self._estimate = make_estimator(design, smooth, *layout)
         basis = basis_matrix(design.order, design.shell.directions, sh_basis)
         self._basis = widen(basis.T, self._weighted, dtype).T
         self._csa = None
         if settings.odf_type == "csa":
-            csa = design.smoothed(weight).T * csa_factors(design.order)
-            self._csa = widen(to_basis(csa, sh_basis).T, self._weighted, dtype)
+            csa_smooth = (
+                (smooth.csa or 0.0) if isinstance(smooth, SignalPrior) else smooth
+            )
+            self._csa = make_estimator(design, csa_smooth, *layout)
+            self._csa_factors = csa_factors(design.order).astype(dtype)[:, None]
 
     def allocate(self, n_voxels: int, *, voxel_major: bool = False) -> Fitted:
         """Make room for a fit, with each voxel's or each coefficient's together."""
@@ -154,30 +146,30 @@ class Kernel:
         self, block: np.ndarray, sigma: np.ndarray | float | None, out: Fitted
     ) -> None:
         self._update(block, sigma, out)
-        samples = block if sigma is None else self._remove_bias(block, sigma, out)
         if self._csa is not None and out.csa is not None and out.b0 is not None:
-            if isinstance(self._estimate, PriorEstimator):
-                # The prior describes the signal, not its double logarithm.
-                samples = self._predict(out)
-            np.matmul(self._csa, log_log(samples * reciprocal(out.b0)), out=out.csa)
+            # On the measured magnitudes even with a sigma: their floor is what keeps
+            # the logarithm of a faint signal from blowing up.
+            scale = reciprocal(out.b0)
+            self._csa(log_log(block * scale), None, out.csa)
+            out.csa *= self._csa_factors
             out.csa[0] = CSA_MEAN
-            np.copyto(out.csa, 0, where=reciprocal(out.b0) == 0)
+            np.copyto(out.csa, 0, where=scale == 0)
+        if sigma is not None:
+            self._remove_bias(block, sigma, out)
 
     def _remove_bias(
         self, block: np.ndarray, sigma: np.ndarray | float, out: Fitted
-    ) -> np.ndarray:
-        """Refit `out` without the Rician excess, and return the corrected samples."""
+    ) -> None:
+        """Refit `out` without the Rician mean's excess over its prediction."""
         least_b0 = None if out.b0 is None else np.minimum(out.b0, sigma)
         for _ in range(_RICIAN_STEPS):
             excess = rician_excess(self._predict(out), sigma)
-            samples = np.subtract(block, excess, out=excess)
-            self._update(samples, sigma, out)
+            self._update(np.subtract(block, excess, out=excess), sigma, out)
         # Magnitudes far below the noise floor: the closest amplitude is none.
         out.coeffs[:, out.coeffs[0] < 0] = 0
         if out.b0 is not None and least_b0 is not None:
             # In air the corrected b0 is near zero, and it is about to be a divisor.
             np.maximum(out.b0, least_b0, out=out.b0)
-        return samples
 
     def _update(
         self, samples: np.ndarray, sigma: np.ndarray | float | None, out: Fitted

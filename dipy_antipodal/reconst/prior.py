@@ -51,6 +51,8 @@ class SignalPrior:
         How many voxels it was learnt from.
     map_level : float or None
         If it was learnt with a noise map, the map's value where `noise` applies.
+    csa : SignalPrior or None
+        If it was learnt for the CSA ODF, the like prior of log(-log(signal / b0)).
     """
 
     b: float
@@ -61,10 +63,13 @@ class SignalPrior:
     weights: tuple[float, ...]
     n_voxels: int
     map_level: float | None = None
+    csa: "SignalPrior | None" = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scales", tuple(self.scales))
         object.__setattr__(self, "weights", tuple(self.weights))
+        if not isinstance(self.csa, SignalPrior | None):  # as read from JSON
+            object.__setattr__(self, "csa", SignalPrior(**self.csa))
         numbers = [self.noise, self.variance, self.decay, *self.scales, *self.weights]
         numbers += [self.b] if self.map_level is None else [self.b, self.map_level]
         paired = len(self.scales) == len(self.weights) > 0

@@ -50,6 +50,10 @@ class Settings:
             option = "normalize" if self.normalize else "odf_type csa"
             raise AntipodalError(f"{option} needs a b0 volume, and the table has none.")
         prior = self.smooth
+        if isinstance(prior, SignalPrior) and self.odf_type == "csa" and not prior.csa:
+            raise AntipodalError(
+                "This prior has no part for the CSA ODF. Learn it with odf_type csa."
+            )
         if isinstance(prior, SignalPrior) and not design.shell.covers(prior.b):
             warn(
                 f"The prior was learnt at b = {prior.b:g}, but is applied to the shell "

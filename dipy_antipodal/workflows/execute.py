@@ -80,6 +80,8 @@ def _execute(
             for shell, calibration in zip(plan.shells, calibrations, strict=True)
         ]
         _fit_all_slabs(source, products, advance)
+        # On the pool, where no signal can land in the middle of a library's write.
+        list(pool.map(ShellProducts.finish, products))
         if plan.report and sample is not None:
             from dipy_antipodal.workflows.reporting import render_report
 
@@ -112,8 +114,6 @@ def _fit_all_slabs(
     for counts in source.map(fit):
         faults += counts
         advance()
-    for shell in products:
-        shell.finish()
     warn_of_faults(faults)
 
 

@@ -1,5 +1,6 @@
 """The options of ``dipy_fit_antipodal``, checked without touching a scan."""
 
+import json
 import os
 import re
 from collections.abc import Sequence
@@ -14,7 +15,6 @@ from dipy_antipodal.io.gradients import PathLike
 from dipy_antipodal.io.names import NIFTI_SUFFIXES, split_name
 from dipy_antipodal.io.sidecar import read_prior
 from dipy_antipodal.messages import AntipodalError, check_choice
-from dipy_antipodal.reconst.prior import SignalPrior
 from dipy_antipodal.reconst.settings import Settings, Smoothing, is_level
 from dipy_antipodal.sphere.harmonics import DEFAULT_BASIS, check_order
 from dipy_antipodal.workflows.extras import require_extra
@@ -133,12 +133,8 @@ class FitOptions:
 
     def record(self) -> dict[str, Any]:
         """Return, as JSON values, every option that changes a result."""
-        smooth = self.settings.smooth
-        if isinstance(smooth, SignalPrior):
-            lists = {"scales": list(smooth.scales), "weights": list(smooth.weights)}
-            smoothing: object = asdict(smooth) | lists
-        else:
-            smoothing = smooth
+        # Through JSON, so that it equals what a sidecar gives back.
+        smoothing = json.loads(json.dumps(self.settings.smooth, default=asdict))
         return {
             "sh_order_max": self.sh_order_max,
             "b0_threshold": float(self.b0_threshold),

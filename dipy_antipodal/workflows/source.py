@@ -58,7 +58,6 @@ class Source:
 
     def map(self, function: Callable[[Slab], T]) -> Iterator[T]:
         """Apply `function` to every slab, and yield the results in order."""
-
         # Freeing one large block teaches glibc to keep slab-sized ones for reuse,
         # where it would hand each back and have it zeroed again.
         np.empty(30_000_000, np.uint8)
@@ -72,10 +71,8 @@ class Source:
         """Draw the voxels to learn from."""
 
         def fetch(run: range) -> Sample:
-            _, *arrays = self.read(run.start, run.stop)
-            data, mask, sigma = (
-                a if a is None else a[..., :: run.step] for a in arrays
-            )
-            return Sample.of(data, mask, sigma)
+            slab, at = self.read(run.start, run.stop), slice(None, None, run.step)
+            mask, sigma = (a if a is None else a[at] for a in (slab.mask, slab.sigma))
+            return Sample.of(slab.data[:, at], mask, sigma)
 
         return draw_sample(self._n_voxels, lambda runs: self._pool.map(fetch, runs))

@@ -1,0 +1,282 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from dipy.core.gradients import gradient_table
+from distributed import Client
+from scipy.spatial.transform import Rotation
+
+from dipy_antipodal import antipodal_gradient_table
+from helpers import (
+    BIN,
+    ROOT,
+    assert_close,
+    dipy_fit,
+    files_in,
+    load,
+    program,
+    random_data,
+    save,
+    write_scan,
+)
+
+PATTERNS = ("in/*/dwi.nii.gz", "in/*/dwi.bval", "in/*/dwi.bvec", "--out_dir", "o")
+
+
+def add_subject(path, seed, shape=(4, 3, 2)):
+    """Write a scan with directions of its own, and return its coefficients."""
+    rings = antipodal_gradient_table(4, 1000)
+    gtab = gradient_table(
+        rings.bvals, bvecs=Rotation.random(None, seed).apply(rings.bvecs)
+    )
+    data = random_data(gtab, shape, seed)
+    write_scan(Path(path), data, gtab)
+    return dipy_fit(data, gtab, 4)
+
+
+@pytest.fixture
+def cohort(fit):
+    names = ["s1", "s10", "s2"]
+    return {
+        name: add_subject(f"in/{name}/dwi.nii.gz", i) for i, name in enumerate(names)
+    }
+
+
+def assert_fitted(expected):
+    assert sorted(os.listdir("o")) == sorted(expected)
+    for name, coeffs in expected.items():
+        assert files_in(Path("o", name)) == ["sh.json", "sh.nii.gz"]
+        assert_close(load(f"o/{name}/sh.nii.gz"), coeffs)
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_one_bad_subject_fails_alone(jobs, fit, cohort):
+    add_subject("in/s0/dwi.nii.gz", 5)
+    os.remove("in/s0/dwi.bvec")  # pairing by position would shift every other one
+    add_subject("in/s3/dwi.nii.gz", 6, (20, 20, 20))
+    os.truncate("in/s3/dwi.nii.gz", 200_000)
+    run = fit(*PATTERNS, "--jobs", jobs, "--num_threads", 2)
+    assert run.code == 3 and "Traceback" not in run.err
+    assert run.err.splitlines()[-1] == (
+        "ERROR: 3 fitted, 0 skipped, 2 failed: in/s0/dwi.nii.gz, in/s3/dwi.nii.gz"
+    )
+    assert_fitted(cohort)
+
+
+def test_one_table_may_serve_all(fit, cohort):
+    fit(
+        "in/*/dwi.nii.gz", "in/s2/dwi.bval", "in/*/dwi.bvec", "--out_dir", "o"
+    ).succeeded()
+    assert_fitted(cohort)
+
+
+@pytest.mark.parametrize(
+    "layout", ["in/{}/mask.nii", "masks/{}/m.nii", "masks/{}_mask.nii"]
+)
+def test_masks_are_paired(layout, fit, cohort):
+    for i, name in enumerate(cohort):
+        mask = np.arange(24).reshape(4, 3, 2) % 3 == i
+        save(Path(layout.format(name)), mask.astype("u1"))
+        cohort[name] *= mask[..., None]
+    save(Path(layout.format("a_stranger")), np.ones((4, 3, 2)))
+    fit("in/*/dwi.nii.gz", "--mask", layout.format("*"), "--out_dir", "o").succeeded()
+    assert_fitted(cohort)
+
+
+def test_one_folder_is_paired_by_stem(fit):
+    expected = {
+        name: add_subject(f"in/{name}.nii", i) for i, name in enumerate(["a", "a-2"])
+    }
+    add_subject("in/b.nii", 3)
+    os.remove("in/b.bvec")
+    run = fit("in/*.nii", "in/*.bval", "in/*.bvec", "--out_dir", "o")
+    assert run.code == 3 and "shares a folder and stem with in/b.nii" in run.err
+    assert_fitted(expected)
+
+
+def test_sessions_keep_their_folders(fit):
+    for i, folder in enumerate(("s1/ses-1", "s2/ses-1")):
+        add_subject(f"in/{folder}/dwi.nii", i)
+    for pattern in ("in/*/ses-1/dwi.nii", "in/**/dwi.nii"):
+        fit(pattern, "--out_dir", "o", "--force").succeeded()
+        assert files_in(Path("o"))[1::2] == ["s1/ses-1/sh.nii.gz", "s2/ses-1/sh.nii.gz"]
+
+
+def test_collisions_are_refused_before_any_work(fit, cohort):
+    add_subject("in/s2/again.nii.gz", 9)
+    fit("in/*/*.nii.gz", "--out_dir", "o").refused(
+        "collide", "again.nii.gz", "s2/dwi.nii.gz"
+    )
+    assert not Path("o").exists()
+
+
+def test_existing_paths_are_not_patterns(fit):
+    expected = {"s[1]": add_subject("in[a]/s[1]/dwi.nii", 0)}
+    add_subject("ina/s1/dwi.nii", 1)
+    fit("in[a]/s[1]/dwi.nii").succeeded()
+    assert_close(load("sh.nii.gz"), expected["s[1]"])
+    fit("in[a]/*/dwi.nii", "--out_dir", "o").succeeded()
+    assert_fitted(expected)
+
+
+def test_unquoted_and_empty_patterns(fit, cohort):
+    fit(*Path("in").glob("*/dwi.nii.gz")).refused("put it in quotes", code=2)
+    fit(*sorted(Path("in").glob("*/dwi.*"))).refused("put it in quotes", code=2)
+    fit("in/*/none.nii").refused("No file matches")
+
+
+def test_skip_existing(fit, cohort):
+    def resume(*flags):
+        run = fit(*PATTERNS, "--skip_existing", *flags)
+        return (run.err or run.out).splitlines()[-1], run.err
+
+    assert "3 fitted, 0 skipped" in resume()[0]
+    assert "0 fitted, 3 skipped" in resume("--num_threads", 1)[0]
+    os.truncate("o/s1/sh.nii.gz", 100)
+    os.remove("o/s2/sh.json")
+    assert "2 fitted, 1 skipped" in resume()[0]
+    assert_fitted(cohort)
+
+    summary, errors = resume("--normalize")
+    assert "3 failed" in summary and "another --normalize. Add --force" in errors
+    assert_fitted(cohort)
+    cohort["s1"] = add_subject("in/s1/dwi.nii.gz", 8)
+    assert "0 fitted, 2 skipped, 1 failed" in resume()[0]
+    assert "1 fitted, 2 skipped" in resume("--force")[0]
+    assert_fitted(cohort)
+    assert "3 fitted" in resume("--out_gfa", "gfa.nii")[0]
+
+
+def test_skip_existing_spares_other_peoples_files(fit, scan):
+    shutil.copy(scan, "sh.nii.gz")
+    fit(scan, "--skip_existing").refused("sh.nii.gz exists")
+
+
+def test_bids(fit):
+    own = add_subject("raw/sub-01/ses-a/dwi/sub-01_ses-a_run-1_dwi.nii.gz", 0)
+    inherited = add_subject("raw/sub-02/dwi/sub-02_acq-x_dwi.nii", 1)
+    os.rename("raw/sub-02/dwi/sub-02_acq-x_dwi.bval", "raw/dwi.bval")
+    os.rename("raw/sub-02/dwi/sub-02_acq-x_dwi.bvec", "raw/acq-x_dwi.bvec")
+    Path("raw/acq-y_dwi.bvec").write_text("not for these scans")
+    add_subject("raw/sub-02/dwi/sub-02_part-phase_dwi.nii", 2)
+    gtab = antipodal_gradient_table([2, 4], [700, 2000])
+    write_scan(Path("raw/sub-03/dwi/sub-03_dwi.nii"), random_data(gtab), gtab)
+    for name in ("sub-01_ses-a", "sub-02", "sub-03"):
+        save(Path(f"masks/{name}_desc-brain_mask.nii"), np.ones((4, 3, 2)))
+
+    fit("raw", "--bids", "--mask", "masks/*_mask.nii").succeeded()
+    out = Path("raw/derivatives/dipy-antipodal")
+    images = [name for name in files_in(out) if name.endswith(".gz")]
+    assert images == [
+        "sub-01/ses-a/dwi/sub-01_ses-a_run-1_model-antipodal_param-sh_dwimap.nii.gz",
+        "sub-02/dwi/sub-02_acq-x_model-antipodal_param-sh_dwimap.nii.gz",
+        "sub-03/dwi/sub-03_model-antipodalb2000_param-sh_dwimap.nii.gz",
+        "sub-03/dwi/sub-03_model-antipodalb700_param-sh_dwimap.nii.gz",
+    ]
+    assert_close(load(out / images[0]), own)
+    assert_close(load(out / images[1]), inherited)
+    description = json.loads((out / "dataset_description.json").read_text())
+    assert description["DatasetType"] == "derivative"
+
+    Path("raw/dataset_description.json").write_text('{"Name": "raw"}')
+    fit("raw", "--bids", "--out_dir", "raw", "--force").refused("another dataset")
+    fit("masks", "--bids").refused("no sub-*")
+
+
+def test_the_example_scripts(cohort):
+    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+    for task in "012":
+        array = environment | {"SLURM_ARRAY_TASK_ID": task}
+        program("bash", ROOT / "workflows/slurm_array.sbatch", "in", "o", env=array)
+    assert_fitted(cohort)
+    said = program("bash", ROOT / "workflows/batch.sh", "in", "o", env=environment)
+    assert "0 fitted, 3 skipped" in said
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+    return found
+
+
+def busy_one(processes):
+    """Return a process that is writing a PAM file, if there is one."""
+    for process in processes:
+        if any(".p.pam5." in file.path for file in process.open_files()):
+            return process
+
+
+SLOW = ("in/*/dwi.nii", "--out_dir", "o", "--out_pam", "p.pam5")
+
+
+@pytest.fixture
+def slow_cohort(fit):
+    return {f"s{i}": add_subject(f"in/s{i}/dwi.nii", i, (40, 40, 40)) for i in range(3)}
+
+
+def test_a_killed_job_fails_alone(slow_cohort):
+    command = [BIN / "dipy_fit_antipodal", *SLOW, "--jobs", "2", "--num_threads", "2"]
+    parent = psutil.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL)
+    wait_for(lambda: busy_one(parent.children())).kill()
+    assert b"2 fitted, 0 skipped, 1 failed" in parent.communicate()[1]
+    assert len(list(Path("o").glob("*/sh.nii.gz"))) == 2
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    """A scheduler and two workers on loopback, in a folder of their own."""
+    home, processes = tmp_path_factory.mktemp("dask"), []
+
+    def start(*arguments):
+        common = [
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
+        common += ["--scheduler-file", "s.json"]
+        command = [BIN / "dask", *arguments, *common]
+        processes.append(psutil.Popen(command, cwd=home, stderr=subprocess.DEVNULL))
+
+    try:
+        start("scheduler", "--port", "0")
+        for _ in range(2):
+            start("worker", "--nthreads", "1", "--no-nanny", "--local-directory", ".")
+        with Client(scheduler_file=str(home / "s.json"), timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+            address = client.scheduler.address
+        yield address, processes[1:]
+    finally:
+        for process in processes:
+            if process.poll() is None:
+                process.send_signal(signal.SIGKILL)
+            process.wait()
+
+
+def test_a_cluster_survives_a_killed_worker(cluster, slow_cohort):
+    address, workers = cluster
+    add_subject("in/bad/dwi.nii", 9)
+    os.remove("in/bad/dwi.bval")
+    command = [BIN / "dipy_fit_antipodal", *SLOW, "--scheduler", address]
+    client = subprocess.Popen(
+        command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL
+    )
+    try:
+        wait_for(lambda: busy_one(workers)).kill()
+        said = client.communicate(timeout=120)[1]
+    finally:
+        client.kill()
+    assert client.returncode == 3 and b"3 fitted, 0 skipped, 1 failed" in said
+    for name, coeffs in slow_cohort.items():
+        assert files_in(Path("o", name)) == ["p.pam5", "sh.json", "sh.nii.gz"]
+        assert_close(load(f"o/{name}/sh.nii.gz"), coeffs)
