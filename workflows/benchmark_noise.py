@@ -10,14 +10,14 @@ from dipy.core.gradients import GradientTable
 from dipy.core.sphere import Sphere
 from dipy.data import default_sphere
 from dipy.reconst.shm import sf_to_sh, sh_to_sf
-from scoring import on_sphere, print_table, scan, single_shell, truth
-from simulate import Tissue, crossings, mixed_brain, relative_error, three_fibres
 
 from dipy_antipodal import (
     AntipodalWarning,
     OptimalAntipodalSHModel,
     antipodal_gradient_table,
 )
+from scoring import on_sphere, print_table, scan, single_shell, truth
+from simulate import Tissue, crossings, mixed_brain, relative_error, three_fibres
 
 CONDITIONS = ((1000, 20), (1000, 50), (3000, 15), (3000, 30), (3000, 100))
 VOXELS = 3000

@@ -6,10 +6,10 @@ import numpy as np
 from dipy.data import default_sphere
 from dipy.direction import peak_directions
 from dipy.reconst.shm import CsaOdfModel, QballModel
-from scoring import print_table, scan
-from simulate import crossings
 
 from dipy_antipodal import OptimalAntipodalSHModel, antipodal_gradient_table
+from scoring import print_table, scan
+from simulate import crossings
 
 ANGLES = (45, 60, 75, 90)
 VOXELS, B, SNR = 500, 3000, 30

@@ -17,9 +17,8 @@ def make(path: str, kind: str, scale: str) -> None:
     An ellipsoid of simulated tissue fills 37% of it. The rest is zero, or Rician
     noise if `kind` is "noise". `kind` "int16" rounds to that type.
     """
-    from simulate import add_noise, mixed_brain
-
     from dipy_antipodal import antipodal_gradient_table
+    from simulate import add_noise, mixed_brain
 
     gtab = antipodal_gradient_table(8, 3000, n_b0=3)
     np.savetxt(Path(path).with_name("dwi.bval"), gtab.bvals[None], "%g")

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 from dipy.core.sphere import HemiSphere, disperse_charges
-from scoring import on_sphere, print_table, scan, single_shell, truth
-from simulate import Tissue, crossings, relative_error
 
 from dipy_antipodal import AntipodalScheme, AntipodalWarning, OptimalAntipodalSHModel
 from dipy_antipodal.sphere.conditioning import conditioning
 from dipy_antipodal.sphere.harmonics import n_coefficients
+from scoring import on_sphere, print_table, scan, single_shell, truth
+from simulate import Tissue, crossings, relative_error
 
 STARTS = 7
 B, SNR = 3000, 30

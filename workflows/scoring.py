@@ -3,9 +3,9 @@
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.data import default_sphere
-from simulate import Tissue, add_noise
 
 from dipy_antipodal import OptimalAntipodalSHFit
+from simulate import Tissue, add_noise
 
 
 def single_shell(b: float, directions: np.ndarray) -> GradientTable:

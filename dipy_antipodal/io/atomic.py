@@ -98,8 +98,9 @@ class Staging:
         finally:
             self._discard()
         if isinstance(error, OSError) and self._staged:
+            folder = list(self._staged)[-1].absolute().parent
             raise AntipodalError(
-                f"Cannot write {next(iter(self._staged))}: {error.strerror or error}. "
+                f"Cannot write the outputs in {folder}: {error.strerror or error}. "
                 "Earlier results are untouched."
             ) from error
 

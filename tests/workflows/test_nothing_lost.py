@@ -102,7 +102,8 @@ def test_a_full_disk_keeps_the_earlier_result(name, tmp_path):
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("cannot mount a small file system here")
     script = f"""{mount}; "$@" >/dev/null; cksum * >../before
-        "$@" --force --normalize >/dev/null || echo "exit $?"; cksum * >../after; ls -A"""
+        "$@" --force --normalize >/dev/null || echo "exit $?"
+        cksum * >../after; ls -A"""
     fit = [COMMAND, PHANTOM / "dwi.nii.gz", "--out_sh", name]
     done = subprocess.run(
         [*shell, script, "sh", *fit], cwd=tmp_path, capture_output=True, text=True
