@@ -7,6 +7,7 @@ from concurrent.futures import Executor, Future
 import numpy as np
 
 from dipy_antipodal.io.image import Image, open_stream, reading
+from dipy_antipodal.io.positioned import read_at
 from dipy_antipodal.io.spool import Spool
 
 _CHUNK = 2**21
@@ -83,11 +84,9 @@ class Reader:
             for volume, offset in self._offsets.items():
                 self._spool.read_into(offset + skip, rows[volume])
         else:
-            with reading(image.path), image.path.open("rb") as file:
+            with reading(image.path), image.path.open("rb", buffering=0) as file:
                 for volume, offset in self._offsets.items():
-                    file.seek(offset + skip)
-                    if file.readinto(rows[volume].data) < rows.shape[1]:
-                        raise EOFError
+                    read_at(file, offset + skip, rows[volume])
         if image.scaling == (1, 0):
             return data
         slope, intercept = image.scaling

@@ -1,11 +1,14 @@
 """Room for bytes: memory up to a budget, then a scratch file."""
 
+import io
 import tempfile
 import threading
 from pathlib import Path
-from typing import IO, Self
+from typing import Self
 
 import numpy as np
+
+from dipy_antipodal.io.positioned import read_at, write_at
 
 
 class Spool:
@@ -18,7 +21,7 @@ class Spool:
     def __init__(self, capacity: int, folder: Path) -> None:
         self._memory = np.empty(capacity, np.uint8)  # costs nothing until touched
         self._folder = folder
-        self._file: IO[bytes] | None = None
+        self._file: io.FileIO | None = None
         self._lock = threading.Lock()
         self._size = 0
 
@@ -38,7 +41,7 @@ class Spool:
         head[:] = data[: len(head)]
         if len(head) < len(data):
             with self._lock:
-                self._scratch(offset + len(head)).write(data[len(head) :].data)
+                write_at(self._scratch(), self._beyond(offset), data[len(head) :])
 
     def read_into(self, offset: int, out: np.ndarray) -> None:
         """Fill bytes (n,) from a range that has been written."""
@@ -46,8 +49,7 @@ class Spool:
         out[: len(head)] = head
         if len(head) < len(out):
             with self._lock:
-                file = self._scratch(offset + len(head))
-                file.readinto(out[len(head) :].data)  # type: ignore[attr-defined]
+                read_at(self._scratch(), self._beyond(offset), out[len(head) :])
 
     def read(self, offset: int, size: int) -> np.ndarray:
         """Return a written range, without a copy if it lies in memory."""
@@ -57,10 +59,12 @@ class Spool:
             self.read_into(offset, data)
         return data
 
-    def _scratch(self, offset: int) -> IO[bytes]:
+    def _beyond(self, offset: int) -> int:
+        return max(offset - len(self._memory), 0)
+
+    def _scratch(self) -> io.FileIO:
         if self._file is None:
-            self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-        self._file.seek(offset - len(self._memory))
+            self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
         return self._file
 
     def __enter__(self) -> Self:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from isal import isal_zlib
 
+from dipy_antipodal.io.positioned import write_at
 from dipy_antipodal.io.spool import Spool
-from dipy_antipodal.reconst.background import runs
 
 # No name and no time, so that equal images give equal files.
 _GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"
@@ -39,20 +39,14 @@ class PlainWriter:
         with path.open("wb") as file:
             _preallocate(file.fileno(), len(header) + 4 * n_voxels * n_volumes)
             file.write(header)
-            file.truncate(len(header) + 4 * n_voxels * n_volumes)
 
     def write(self, start: int, values: np.ndarray) -> None:
         """Store values (volumes, voxels) for the voxels from `start`."""
-        rows = np.ascontiguousarray(values, np.float32)
-        # What is never written reads as zero.
-        filled = [at for at, holds_data in runs(rows, None) if holds_data]
+        rows = np.ascontiguousarray(values, np.float32).view(np.uint8)
         # Writers to one file take turns anyway, and the kernel's lock spins.
-        with self._lock, self._path.open("r+b") as file:
+        with self._lock, self._path.open("r+b", buffering=0) as file:
             for volume, row in enumerate(rows):
-                for at in filled:
-                    voxel = volume * self._n_voxels + start + at.start
-                    file.seek(self._first + 4 * voxel)
-                    file.write(row[at].data)
+                write_at(file, self._first + 4 * (volume * self._n_voxels + start), row)
 
     def finish(self) -> None:
         """Do nothing: the file is complete once its slabs are written."""

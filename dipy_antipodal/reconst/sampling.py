@@ -97,4 +97,6 @@ def _rough_noise(design: Design, weighted: np.ndarray) -> float:
     span = np.linalg.qr(lower)[0]
     residual = weighted - span @ (span.T @ weighted)
     freedom = max(len(weighted) - lower.shape[1], 1)
-    return float(np.sqrt(np.median(np.sum(residual**2, axis=0)) / freedom))
+    # The median, without the slow import that np.median sets off.
+    squares = np.sort(np.sum(residual**2, axis=0))
+    return float(np.sqrt(squares[len(squares) // 2] / freedom))

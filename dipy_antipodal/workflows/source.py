@@ -75,4 +75,4 @@ class Source:
             mask, sigma = (a if a is None else a[at] for a in (slab.mask, slab.sigma))
             return Sample.of(slab.data[:, at], mask, sigma)
 
-        return draw_sample(self._n_voxels, lambda runs: self._pool.map(fetch, runs))
+        return draw_sample(self._n_voxels, lambda runs: map(fetch, runs))
