@@ -17,6 +17,8 @@ MAX_VOLUMES = 10_000
 LOW_B = 150.0
 """Below this, a b-value that causes trouble is probably a b0 with crushers."""
 
+Excluded = int | Iterable[int] | None
+
 _NORM_TOLERANCE = 0.01  # vectors written with two decimals stay inside it
 
 
@@ -52,7 +54,7 @@ class Table:
         bvecs: np.ndarray,
         *,
         b0_threshold: float = B0_THRESHOLD,
-        exclude: Iterable[int] = (),
+        exclude: Excluded = None,
     ) -> "Table":
         """Check b-values (n,) and vectors (n, 3) as a file gave them."""
         if not isinstance(b0_threshold, Real) or not 0 <= b0_threshold < np.inf:
@@ -60,7 +62,7 @@ class Table:
                 f"b0_threshold must be a number from 0; got {b0_threshold!r}."
             )
         n_volumes = len(bvals)
-        volumes = _kept_volumes(n_volumes, list(exclude))
+        volumes = _kept_volumes(n_volumes, volume_list(exclude))
         bvals, bvecs = bvals[volumes], bvecs[volumes]
         weighted = bvals > b0_threshold
         _check_values(bvals, bvecs, ~weighted, volumes)
@@ -81,9 +83,19 @@ class Table:
         )
 
 
+def volume_list(exclude: Excluded) -> list[int]:
+    """Return the volumes to exclude, sorted and without repeats."""
+    if exclude is None:
+        return []
+    volumes = list(exclude) if isinstance(exclude, Iterable) else [exclude]
+    if not all(isinstance(v, Integral) and not isinstance(v, bool) for v in volumes):
+        raise AntipodalError(f"exclude must be volume numbers; got {exclude!r}.")
+    return sorted(set(map(int, volumes)))
+
+
 def _kept_volumes(n_volumes: int, exclude: list[int]) -> np.ndarray:
     for volume in exclude:
-        if not isinstance(volume, Integral) or not 0 <= volume < n_volumes:
+        if not 0 <= volume < n_volumes:
             raise AntipodalError(
                 f"cannot exclude volume {volume}: volumes count from 0 to "
                 f"{n_volumes - 1}."
@@ -113,9 +125,10 @@ def _check_values(
     bvals: np.ndarray, bvecs: np.ndarray, is_b0: np.ndarray, volumes: np.ndarray
 ) -> None:
     if (bad := ~((bvals >= 0) & (bvals < 1e7))).any():
+        remedy = f", or use --exclude {_listed(volumes[bad])}" * int(bad.mean() < 0.25)
         raise AntipodalError(
             f"volume {volumes[bad][0]} has b = {bvals[bad][0]:g}, which is not a "
-            f"b-value in s/mm^2. Correct it, or use --exclude {_listed(volumes[bad])}."
+            f"b-value in s/mm^2. Correct it{remedy}."
         )
     if (bad := ~is_b0 & ~_unit(bvecs).any(axis=1)).any():
         b = bvals[bad][0]

@@ -34,7 +34,8 @@ def refuse_overlap(outputs: Iterable[tuple[Path, str]], inputs: Iterable[Path]) 
         name = os.path.join(os.path.realpath(path.parent), path.name.casefold())
         if name in claimed:
             raise AntipodalError(
-                f"Outputs collide: {path} would hold both {claimed[name]} and {holds}."
+                f"Outputs collide: {path} would hold both {claimed[name]} and {holds}. "
+                "Give each its own name, or its own run with another --out_dir."
             )
         claimed[name] = holds
 

@@ -1,7 +1,6 @@
 """Read FSL and MRtrix3 gradient tables."""
 
 import os
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_antipodal.acquisition.frames import from_bvec_frame
-from dipy_antipodal.acquisition.table import B0_THRESHOLD, MAX_VOLUMES, Table
+from dipy_antipodal.acquisition.table import B0_THRESHOLD, MAX_VOLUMES, Excluded, Table
 from dipy_antipodal.io.numbers import read_numbers
 from dipy_antipodal.messages import AntipodalError
 
@@ -26,7 +25,7 @@ def read_gradients(
     grad: PathLike | None = None,
     affine: ArrayLike | None = None,
     b0_threshold: float = B0_THRESHOLD,
-    exclude: Iterable[int] = (),
+    exclude: Excluded = None,
 ) -> "GradientTable":
     """Read a gradient table, as rows or columns in any usual text format.
 
@@ -41,7 +40,7 @@ def read_gradients(
         vectors. Without it, `grad` stays in the world frame.
     b0_threshold : float, optional
         Volumes with b up to this are b0s.
-    exclude : iterable of int, optional
+    exclude : int or iterable of int, optional
         Volumes to leave out of the table, counting from 0. Drop them from the data
         as well.
 
@@ -69,9 +68,12 @@ def read_table(
     bvec: PathLike | None,
     grad: PathLike | None,
     b0_threshold: float,
-    exclude: Iterable[int],
+    exclude: Excluded,
 ) -> Table:
     """Read a table in its file's own frame. See `read_gradients`."""
+    for name in (bval, bvec, grad):
+        if not isinstance(name, str | os.PathLike | None):
+            raise AntipodalError(f"Expected a file's name; got {type(name).__name__}.")
     if grad is not None and bval is None and bvec is None:
         source = str(grad)
         bvals, bvecs = _read_mrtrix(Path(grad))

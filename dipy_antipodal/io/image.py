@@ -188,14 +188,26 @@ def output_header(scan: Image, n_volumes: int | None, description: str) -> bytes
         header[field] = scan.header[field]
     header["pixdim"][:4] = scan.header["pixdim"][:4]
     header.set_slope_inter(1, 0)
-    header["descrip"] = f"{SIGNATURE} {description}"
+    header["descrip"] = description
     header["vox_offset"] = header.single_vox_offset
     return header.binaryblock.ljust(header.single_vox_offset, b"\0")
 
 
-def is_our_image(path: Path) -> bool:
-    """Tell whether `path` starts like an image that this package wrote."""
+def read_label(path: Path) -> str:
+    """Return the description in an image's header, or "" if it cannot be read."""
     try:
-        return read_image(path).header["descrip"].item().startswith(SIGNATURE.encode())
+        return read_image(path).header["descrip"].item().decode("latin-1")
     except AntipodalError:
-        return False
+        return ""
+
+
+def is_damaged(path: Path) -> bool:
+    """Tell whether an image is cut short or corrupt. This reads all of a .nii.gz."""
+    try:
+        if read_image(path).compressed:
+            with reading(path), open_stream(path, compressed=True) as stream:
+                while stream.read(2**20):
+                    pass
+    except AntipodalError:
+        return True
+    return False

@@ -26,6 +26,8 @@ def with_tag(path: Path, tag: str) -> Path:
 
 def gradients_beside(image: Path) -> tuple[Path, Path]:
     """Find the bval and bvec files with the image's stem."""
+    if not image.name.lower().endswith(NIFTI_SUFFIXES):
+        raise AntipodalError(f"{image}: not a NIfTI image (.nii or .nii.gz).")
     found = []
     for kind in ("bval", "bvec"):
         names = [with_extension(image, ext) for ext in (f".{kind}", f".{kind}s")]

@@ -26,6 +26,7 @@ _DESCRIPTIONS = {
     "csa": "Spherical harmonic coefficients of the constant solid angle ODF",
 }
 _MAX_BYTES = 10_000_000
+_PART = 16_384
 
 
 def describe_fit(
@@ -80,6 +81,16 @@ def describe_input(path: Path, *, is_image: bool) -> Json:
         if is_image or not path.is_file():  # a pipe cannot be read twice
             return record | {"Modified": status.st_mtime}
         return record | {"SHA256": hashlib.sha256(path.read_bytes()).hexdigest()}
+
+
+def fingerprint(path: Path) -> Json:
+    """Identify an output cheaply: its size, and a hash of 17 evenly spaced parts."""
+    size, digest = path.stat().st_size, hashlib.sha256()
+    with path.open("rb") as file:
+        for part in range(17):
+            file.seek(max(size - _PART, 0) * part // 16)
+            digest.update(file.read(_PART))
+    return {"Size": size, "Fingerprint": digest.hexdigest()[:16]}
 
 
 def write_json(path: Path, content: Json) -> None:

@@ -9,14 +9,18 @@ from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.estimators import relative_noise
 from dipy_antipodal.reconst.kernel import Kernel
 from dipy_antipodal.reconst.odf import log_log, reciprocal
-from dipy_antipodal.reconst.prior import SignalPrior, can_learn, learn_prior
+from dipy_antipodal.reconst.prior import (
+    ENOUGH_VOXELS,
+    SignalPrior,
+    can_learn,
+    learn_prior,
+)
 from dipy_antipodal.reconst.rician import rician_variance
 from dipy_antipodal.reconst.sampling import Sample, foreground
 from dipy_antipodal.reconst.settings import Settings
 from dipy_antipodal.sphere.harmonics import WORKING_BASIS
 
 ENOUGH_B0S = 3
-ENOUGH_VOXELS = 20
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,8 @@ def calibrate(
             inform(
                 f"Shell {design.shell}: prior learnt from {prior.n_voxels} voxels: "
                 f"noise {prior.noise:.4g}, decay {prior.decay:.3g}."
+                + " No noise stands out, so nothing is smoothed."
+                * (prior.noise**2 < 1e-9 * prior.variance)
             )
         elif design.order and not can_learn(design):
             warn(
@@ -59,9 +65,20 @@ def calibrate(
             )
     if not find_sigma or not len(tissue):
         return Calibration(settings)
-    sigma, source = _sigma_from_b0s(tissue.data[design.b0_volumes]), "b0"
+    # A lower output order would leave real detail over, to be taken for noise.
+    fullest = design.fullest()
+    doubtful = len(design.shell.volumes) < 28 and design.shell.b > 1500
+    enough = len(design.b0_volumes) >= (2 if doubtful else ENOUGH_B0S)
+    sigma = _sigma_from_b0s(tissue.data[design.b0_volumes]) if enough else None
+    source = "b0" if sigma else "likelihood"
     if not sigma:
-        sigma, source = _sigma_from_likelihood(design, tissue, prior), "likelihood"
+        same = fullest.order == design.order
+        sigma = _sigma_from_likelihood(fullest, tissue, prior if same else None)
+        if doubtful:
+            warn(
+                f"Shell {design.shell}: with so few directions, sigma 'auto' cannot "
+                "tell fine detail from noise, and may be far off. Give a number or map."
+            )
     origin = "the repeated b0s" if source == "b0" else "the likelihood"
     inform(f"Shell {design.shell}: sigma {sigma:.4g}, estimated from {origin}.")
     return Calibration(settings, sigma, source)
@@ -78,8 +95,8 @@ def _learn(design: Design, tissue: Sample) -> SignalPrior | None:
 
 
 def _sigma_from_b0s(b0s: np.ndarray) -> float | None:
-    """Pool the spread of b0s (n, voxels). None if they are too few or identical."""
-    if len(b0s) < ENOUGH_B0S or not np.median(np.ptp(b0s, axis=0)):
+    """Pool the spread of b0s (n, voxels). None if they are identical."""
+    if not np.median(np.ptp(b0s, axis=0)):
         return None
     from scipy.special import chdtri
 

@@ -34,7 +34,7 @@ class Design:
     """
 
     def __init__(self, table: Table, shell: Shell, order: int | None) -> None:
-        self.shell = shell
+        self._table, self.shell = table, shell
         self.b0_volumes = table.volumes[table.is_b0]
         self._match = match = match_rings(shell.directions)
         self._order_was_given = order is not None
@@ -50,6 +50,11 @@ class Design:
         self.method = "rings" if on_rings else "least_squares"
         self.noise_gain = conditioning(self.order, shell.directions).noise_gain
 
+    def fullest(self) -> "Design":
+        """Return this design, or the shell's default one if that has a higher order."""
+        default = best_order(self.shell, self._match, DEFAULT_MAX_ORDER)
+        return Design(self._table, self.shell, None) if default > self.order else self
+
     def announce(self) -> None:
         """Log what was chosen, and warn of what is weak about it."""
         shell = self.shell
@@ -59,7 +64,8 @@ class Design:
             f"Shell {shell}: order {self.order}, {self.n_coefficients} coefficients, "
             f"method {self.method} ({how}), noise gain {self.noise_gain:.2f}."
         )
-        hoped = min(highest_order(len(shell.directions)), DEFAULT_MAX_ORDER)
+        count = len(shell.directions)
+        hoped = min(highest_order(count), DEFAULT_MAX_ORDER) or (2 if count > 1 else 0)
         if not self._order_was_given and self.order < hoped:
             reason = why_unsupported(shell, hoped) or (
                 f"Shell {shell}: the directions are too uneven for order {hoped}."

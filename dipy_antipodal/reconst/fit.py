@@ -117,6 +117,8 @@ class OptimalAntipodalSHFit(SphHarmFit):
             b0s if none was measured.
         """
         model = self.model
+        if np.shape(S0) not in ((), self.shape):  # type: ignore[arg-type]
+            raise AntipodalError(f"S0 must be a number or have shape {self.shape}.")
         table = Table.from_gtab(model.gtab if gtab is None else gtab)
         known = ~table.is_b0 & model._design.shell.covers(table.bvals)
         if not known.any() and not table.is_b0.all():

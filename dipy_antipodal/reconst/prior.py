@@ -16,11 +16,14 @@ from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.sphere.harmonics import indices
 from dipy_antipodal.sphere.placement import first_minimum
 
+ENOUGH_VOXELS = 20
+
 # The likelihood is searched on a grid: it has plateaus that stall local methods,
 # and a grid point does not move with rounding.
 _DECAYS = np.exp(np.linspace(-7, 0.4, 38))
 _NOISE_RATIOS = np.exp(np.arange(-34, 9, 0.1))  # noise variance over `variance`
 _SCALES = 3.0 ** np.arange(-5, 3)
+_NO_NOISE = 1e-13  # of the signal's power; about the rounding of float32
 _EM_STEPS = 60
 # Tensor spectra fall faster than geometrically. Without this, part of the noise
 # passes for signal. Stored priors depend on it, so it may not change.
@@ -117,33 +120,64 @@ def learn_prior(
     if not np.ptp(samples, axis=0).any():
         return None
 
-    patterns, precision, log_det = _grid(design)
-    moment = centred @ centred.T / n_voxels
-    power = np.maximum(np.sum((moment @ patterns) * patterns, axis=1), 0)
-    residual = centred - patterns[-1] @ (patterns[-1].T @ centred)
-    spare = np.sum(residual**2) / n_voxels if design.n_spare else 0.0
-    # Given the decay and the ratio, the best variance has a closed form.
-    variance = ((precision @ power[..., None])[..., 0] + spare / _NOISE_RATIOS) / (
-        n - 1
-    )
-    cost = (n - 1) * np.log(variance / np.trace(moment)) + log_det
-    i, j = divmod(first_minimum(cost.ravel()), len(_NOISE_RATIOS))
-    if n_voxels * (cost[i, j] - _noiseless_cost(design, moment)) > 10 + design.order:
+    patterns, _, log_det = _grid(design)
+    # Noise differs from voxel to voxel. What all voxels share is signal, even where
+    # the prior finds it unlikely, as in a single straight bundle.
+    shared = centred.mean(axis=1, keepdims=True) * (n_voxels >= ENOUGH_VOXELS)
+    freedom = n_voxels - (n_voxels >= ENOUGH_VOXELS)
+    power = np.mean(centred**2)
+    noise_variance = _learn_noise(design, centred - shared, freedom, power)
+
+    variance = noise_variance / _NOISE_RATIOS
+    cost = (n - 1) * np.log(variance / power) + log_det
+    cost += _misfit(design, centred, n_voxels) / variance
+    if noise_variance > _NO_NOISE * power:
+        i, j = divmod(first_minimum(cost.ravel()), len(_NOISE_RATIOS))
+    else:  # keep every degree, however faint
         i, j = len(_DECAYS) - 1, 0
 
-    noise = np.sqrt(variance[i, j] * _NOISE_RATIOS[j])
+    noise = np.sqrt(noise_variance)
     snr = components(design, _DECAYS[i])[1] / _NOISE_RATIOS[j]
     weights = _learn_weights(np.outer(_SCALES, snr), patterns[i].T @ centred / noise)
     return SignalPrior(
         b=design.shell.b,
         noise=float(noise),
-        variance=float(variance[i, j]),
+        variance=float(variance[j]),
         decay=float(_DECAYS[i]),
         scales=tuple(_SCALES.tolist()),
         weights=tuple(weights.tolist()),
         n_voxels=n_voxels,
         map_level=map_level,
     )
+
+
+def _misfit(design: Design, centred: np.ndarray, freedom: int) -> np.ndarray:
+    """Return the mean of y' C^-1 y at each grid point, for a variance of 1."""
+    patterns, precision, _ = _grid(design)
+    moment = centred @ centred.T / freedom
+    power = np.maximum(np.sum((moment @ patterns) * patterns, axis=1), 0)
+    misfit = (precision @ power[..., None])[..., 0]
+    if design.n_spare:
+        residual = centred - patterns[-1] @ (patterns[-1].T @ centred)
+        misfit += np.sum(residual**2) / freedom / _NOISE_RATIOS
+    return misfit
+
+
+def _learn_noise(
+    design: Design, centred: np.ndarray, freedom: int, power: float
+) -> float:
+    """Return the likeliest noise variance, but no less than `_NO_NOISE` of `power`."""
+    least, n = _NO_NOISE * power, len(centred)
+    if np.mean(centred**2) <= least:
+        return least
+    # Given the decay and the ratio, the best variance has a closed form.
+    moment = centred @ centred.T / freedom
+    variance = _misfit(design, centred, freedom) / (n - 1)
+    cost = (n - 1) * np.log(variance / np.trace(moment)) + _grid(design)[2]
+    i, j = divmod(first_minimum(cost.ravel()), len(_NOISE_RATIOS))
+    if freedom * (cost[i, j] - _noiseless_cost(design, moment)) > 10 + design.order:
+        return least
+    return max(float(variance[i, j] * _NOISE_RATIOS[j]), least)
 
 
 def _noiseless_cost(design: Design, moment: np.ndarray) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_antipodal.messages import check_choice
+from dipy_antipodal.messages import AntipodalError, check_choice
 from dipy_antipodal.sphere.harmonics import (
     REAL_BASES,
     from_basis,
@@ -43,7 +43,7 @@ def forward_sht(
     >>> bool(np.allclose(coeffs, [np.sqrt(4 * np.pi)] + [0] * 14))
     True
     """
-    check_choice("sh_basis", sh_basis, ("complex", *REAL_BASES))
+    _check(scheme, sh_basis)
     values = scheme._checked(samples, "samples")
     flat = values.reshape(-1, values.shape[-1]).astype(complex)
     tables = _legendre_tables(scheme)
@@ -75,12 +75,18 @@ def inverse_sht(
         The signal at ``scheme.directions``, in double precision. It is real if the
         coefficients and the basis are.
     """
-    check_choice("sh_basis", sh_basis, ("complex", *REAL_BASES))
+    _check(scheme, sh_basis)
     values = scheme._checked(coeffs, "coefficients")
     flat = values.reshape(-1, values.shape[-1]).astype(complex)
     if sh_basis != "complex":
         flat = _working_to_complex(from_basis(flat, sh_basis), scheme.sh_order_max)
     return _like(_synthesise(flat, scheme, _legendre_tables(scheme)), values, sh_basis)
+
+
+def _check(scheme: object, sh_basis: str) -> None:
+    check_choice("sh_basis", sh_basis, ("complex", *REAL_BASES))
+    if not isinstance(scheme, Rings):
+        raise AntipodalError(f"scheme must be an AntipodalScheme; got {scheme!r}.")
 
 
 def _like(result: np.ndarray, given: np.ndarray, sh_basis: str) -> np.ndarray:

@@ -28,7 +28,7 @@ def run_check(
         raise AntipodalError("Give either a bval and a bvec file, or a grad table.")
     bval, bvec = inputs or (None, None)
     with collect() as messages:
-        table = read_table(bval, bvec, grad, b0_threshold, exclude or ())
+        table = read_table(bval, bvec, grad, b0_threshold, exclude)
     replay(messages)
     verdict = judge_table(table)
     if out_plot is not None:

@@ -128,12 +128,12 @@ class BidsCohort(Cohort):
     def _partner(self, pattern: Pattern, scan: Match) -> Path:
         if pattern.is_literal:
             return pattern.text
-        subject = scan.below.parts[0]
-        candidates = {
-            match.path: {e for e in bids.entities(match.path) if e[:5] != "desc-"}
-            for match in pattern.matches
-            if match.path.name.startswith(f"{subject}_")
-        }
+        candidates = {}
+        for match in pattern.matches:
+            folders = {f for f in match.below.parts if f.startswith(("sub-", "ses-"))}
+            named = {e for e in bids.entities(match.path) if not e.startswith("desc-")}
+            if scan.below.parts[0] in folders | named:
+                candidates[match.path] = folders | named
         if found := bids.most_specific(candidates, scan.path):
             return found
         raise AntipodalError(

@@ -115,6 +115,8 @@ def _fit_all_slabs(
         faults += counts
         advance()
     warn_of_faults(faults)
+    for shell in products:
+        shell.warn_if_empty()
 
 
 @contextmanager

@@ -42,7 +42,9 @@ def run_fit(options: FitOptions) -> list[Plan]:
     done: list[Plan] = []
     for plan in plans:
         try:
-            wanted = needs_fitting(plan)
+            with collect() as messages:
+                wanted = needs_fitting(plan)
+            plan.messages += messages
         except (AntipodalError, OSError) as error:
             tally.fail(plan.scan.path, str(error), [])
             continue

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dipy_antipodal.acquisition.frames import FRAMES
-from dipy_antipodal.acquisition.table import B0_THRESHOLD
+from dipy_antipodal.acquisition.table import B0_THRESHOLD, volume_list
 from dipy_antipodal.io.gradients import PathLike
 from dipy_antipodal.io.names import NIFTI_SUFFIXES, split_name
 from dipy_antipodal.io.sidecar import read_prior
@@ -70,6 +70,7 @@ class FitOptions:
         self._check_inputs()
         if self.sh_order_max is not None:
             self.sh_order_max = check_order(self.sh_order_max)
+        self.exclude = volume_list(self.exclude)
         self._check_resources()
         sh_basis, self.frame = self._basis_and_frame()
         self.settings = Settings(
@@ -138,7 +139,7 @@ class FitOptions:
         return {
             "sh_order_max": self.sh_order_max,
             "b0_threshold": float(self.b0_threshold),
-            "exclude": sorted(set(map(int, self.exclude or ()))),
+            "exclude": self.exclude,
             "normalize": self.settings.normalize,
             "sh_basis": self.settings.sh_basis,
             "sh_frame": self.frame,

@@ -35,6 +35,21 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"ERROR: {message}. See {self.prog} --help.\n")
 
 
+class _Once(argparse.Action):
+    """For a flag that people might repeat in the hope that it accumulates."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: object,
+        option_string: str | None = None,
+    ) -> None:
+        if hasattr(namespace, self.dest):
+            parser.error(f"{option_string} may be given only once")
+        setattr(namespace, self.dest, values)
+
+
 def _add_table_flags(group: argparse._ArgumentGroup) -> None:
     flag = group.add_argument
     flag("--grad", metavar="TABLE", help="MRtrix3 table: x y z b, in the world frame")
@@ -76,7 +91,7 @@ def fit_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="even SH order (a ring scheme's own, else the best up to 8)",
     )
-    flag("--shell", type=float, metavar="B", help="fit this shell only")
+    flag("--shell", type=float, action=_Once, metavar="B", help="fit this shell only")
     flag("--normalize", action="store_true", help="divide by the mean b0")
     flag(
         "--smooth",

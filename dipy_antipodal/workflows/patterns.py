@@ -43,6 +43,7 @@ class Pattern:
         for match in self.matches:
             self._by_place[os.path.abspath(match.path.parent)].append(match)
             self._by_place[match.folders].append(match)
+            self._by_place[match.below].append(match)
 
     def partner(self, scan: Match) -> Path:
         """Return the one file that belongs with `scan`."""
@@ -52,6 +53,7 @@ class Pattern:
         found = (
             self._named_like(scan, self._by_place[os.path.abspath(scan.path.parent)])
             or self._named_like(scan, self._by_place[scan.folders])
+            or self._named_like(scan, self._by_place[scan.below])
             or _starring("_".join(scan.folders), self._by_place[()])
         )
         if len(found) > 1:
@@ -70,7 +72,7 @@ class Pattern:
             return near
         stem = split_name(scan.path)[0]
         same_stem = [match for match in near if split_name(match.path)[0] == stem]
-        return same_stem or _starring(scan.starred, near)
+        return same_stem or _starring(scan.starred, near) or _starring(stem, near)
 
 
 def _starring(text: str | None, matches: list[Match]) -> list[Match]:

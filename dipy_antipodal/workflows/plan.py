@@ -13,7 +13,7 @@ from dipy_antipodal.acquisition.shells import (
 )
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.io.gradients import read_table
-from dipy_antipodal.io.image import Image, read_map, read_scan
+from dipy_antipodal.io.image import SIGNATURE, Image, read_map, read_scan
 from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.sidecar import Json, describe_input
 from dipy_antipodal.messages import AntipodalError, Message, inform, warn
@@ -50,6 +50,14 @@ class Plan:
     report: Path | None
     inputs: Json  # by role, as the sidecar records them
     messages: list[Message] = field(default_factory=list)
+
+    def label(self, kind: str) -> str:
+        """Describe an image in its header, for whoever meets it without a sidecar."""
+        settings = self.options.settings
+        if kind == "gfa":
+            return f"{SIGNATURE} GFA of the {settings.odf_type} ODF"
+        holds = "signal" if kind == "sh" else f"{settings.odf_type} ODF"
+        return f"{SIGNATURE} {holds}, {settings.sh_basis}, {self.options.frame} frame"
 
     def results(self, shell: ShellPlan) -> list[Path]:
         """List the files that a shell's sidecar vouches for."""
@@ -98,7 +106,7 @@ def make_plan(subject: Subject, options: FitOptions) -> Plan:
 
 def _table_in_frame(files: dict[str, Path], scan: Image, options: FitOptions) -> Table:
     bval, bvec, grad = (files.get(role) for role in ("bval", "bvec", "grad"))
-    table = read_table(bval, bvec, grad, options.b0_threshold, options.exclude or ())
+    table = read_table(bval, bvec, grad, options.b0_threshold, options.exclude)
     if table.n_volumes != scan.n_volumes:
         raise AntipodalError(
             f"{scan.path} has {scan.n_volumes} volumes, but {grad or bval} has "
@@ -122,7 +130,9 @@ def _table_in_frame(files: dict[str, Path], scan: Image, options: FitOptions) ->
 def _choose_shells(table: Table, options: FitOptions) -> tuple[list[Shell], bool]:
     """Return the shells to fit, and whether their outputs need telling apart."""
     if options.shell is not None:
-        return [select_shell(table, options.shell)], False
+        # BIDS names are not the user's to choose, so they always tell shells apart.
+        several = options.bids and len(find_shells(table)) > 1
+        return [select_shell(table, options.shell)], several
     shells = find_shells(table)
     refuse_disguised_b0(shells, table)
     if len(shells) == 1:

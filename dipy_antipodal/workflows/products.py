@@ -8,9 +8,10 @@ import numpy as np
 from dipy_antipodal.io.atomic import Staging
 from dipy_antipodal.io.image import output_header
 from dipy_antipodal.io.reader import working_dtype
-from dipy_antipodal.io.sidecar import describe_fit, write_json
+from dipy_antipodal.io.sidecar import describe_fit, fingerprint, write_json
 from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.io.writer import GzipWriter, ImageWriter, PlainWriter
+from dipy_antipodal.messages import warn
 from dipy_antipodal.reconst.calibrate import Calibration
 from dipy_antipodal.reconst.kernel import Fitted, Kernel
 from dipy_antipodal.reconst.odf import gfa
@@ -35,6 +36,7 @@ class ShellProducts:
     ) -> None:
         self._plan, self._shell, self._staging = plan, shell, staging
         self.calibration = calibration
+        self._has_signal = False
         self.kernel = Kernel(
             shell.design, calibration.settings, working_dtype(plan.scan)
         )
@@ -50,19 +52,10 @@ class ShellProducts:
             cleanup.callback(self._pam.close)
 
     def _open_image(self, kind: str, spool: Spool) -> ImageWriter:
-        scan, options, path = (
-            self._plan.scan,
-            self._plan.options,
-            self._shell.files[kind],
-        )
+        scan, path = self._plan.scan, self._shell.files[kind]
         n_volumes = 1 if kind == "gfa" else self._shell.design.n_coefficients
-        if kind == "gfa":
-            header = output_header(scan, None, "GFA")
-        else:
-            # For whoever meets the image without its sidecar.
-            holds = "signal" if kind == "sh" else f"{options.odf_type} ODF"
-            label = f"{holds}, {options.settings.sh_basis}, {options.frame} frame"
-            header = output_header(scan, n_volumes, label)
+        label = self._plan.label(kind)
+        header = output_header(scan, None if kind == "gfa" else n_volumes, label)
         if path.suffix == ".gz":
             return GzipWriter(self._staging[path], header, scan.n_voxels, spool)
         return PlainWriter(self._staging[path], header, scan.n_voxels, n_volumes)
@@ -76,6 +69,8 @@ class ShellProducts:
     def write(self, slab: Slab) -> np.ndarray:
         """Fit a slab, store all that is asked for, and return its fault codes."""
         fitted, faults = self.fit(slab)
+        if not self._has_signal and fitted.coeffs[0].any():
+            self._has_signal = True
         self._images["sh"].write(slab.start, fitted.coeffs)
         if len(self._shell.files) > 1:
             settings = self.kernel.settings
@@ -97,14 +92,22 @@ class ShellProducts:
         if self._pam:
             self._pam.finish()
 
+    def warn_if_empty(self) -> None:
+        """Warn if the whole result is zero."""
+        if not self._has_signal:
+            warn(
+                f"Shell {self._shell.design.shell}: every voxel came out as zero. "
+                "Check the scan, and any mask or sigma."
+            )
+
     def write_sidecars(self, warnings: list[str]) -> None:
         """Describe the finished files."""
         plan, shell, calibration = self._plan, self._shell, self.calibration
-        sizes = {p.name: self._staging[p].stat().st_size for p in plan.results(shell)}
+        outputs = {p.name: fingerprint(self._staging[p]) for p in plan.results(shell)}
         provenance = {
             "Settings": plan.options.record(),
             "Inputs": plan.inputs,
-            "Outputs": sizes,
+            "Outputs": outputs,
             "Warnings": warnings,
         }
         for kind, path in shell.sidecars.items():

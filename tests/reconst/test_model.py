@@ -182,10 +182,16 @@ def test_indexing(index, odf_type, gtab):
     np.testing.assert_allclose(part.predict(S0=1), alone.predict(S0=1), atol=1e-5)
 
 
-@pytest.mark.parametrize("count, order", [(64, 8), (42, 6), (25, 4), (12, 2), (5, 0)])
+@pytest.mark.parametrize("count, order", [(64, 8), (42, 6), (25, 4), (12, 2)])
 def test_default_order_of_ordinary_tables(count, order):
     directions = antipodal_gradient_table(16, 1000, n_b0=0).bvecs[:count]
     assert Model(table(directions)).sh_order_max == order
+
+
+def test_too_few_directions_give_only_the_mean():
+    with pytest.warns(AntipodalWarning, match="3 distinct .* Using order 0"):
+        fit = Model(table(np.eye(3))).fit([100, 1, 2, 6])
+    assert fit.shm_coeff == pytest.approx([3 * np.sqrt(4 * np.pi)])
 
 
 def test_default_order_stops_at_8_but_for_rings():
