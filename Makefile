@@ -31,4 +31,4 @@ test-oldest: $(BIN)/.installed
 	bash .ci/test-oldest
 
 clean:
-	rm -rf .venv out build dist *.egg-info
+	rm -rf .venv out dist

@@ -46,8 +46,9 @@ def compare(tissue: Tissue, b: float, snr: float, order: int = 8) -> dict[str, f
         "plain": OptimalAntipodalSHModel(gtab).fit(data),
         "auto": auto.fit(data),
         "auto, true sigma": auto.fit(data, sigma=1 / snr),
-        "auto, sigma auto": auto.fit(data, sigma="auto"),
     }
+    with warnings.catch_warnings(action="ignore", category=AntipodalWarning):
+        fits["auto, sigma auto"] = auto.fit(data, sigma="auto")  # warns at order 4
     result = {"DIPY's error": relative_error(dipy_default(data, gtab, order), expected)}
     for name, fit in fits.items():
         signal = on_sphere(fit)

@@ -17,6 +17,7 @@ _DATA_ENDINGS = (
     *(".nii", ".gz", ".bval", ".bvec", ".bvals", ".bvecs", ".b", ".json", ".pam5"),
     *(".html", ".htm", ".png", ".svg", ".pdf", ".dvs", ".dat", "_input.txt"),
 )
+_received: list[int] = []
 
 
 class UsageError(AntipodalError):
@@ -68,7 +69,8 @@ def stoppable() -> Iterator[None]:
     def stop(number: int, _: object) -> None:
         for other in previous:  # a second signal must not cut the clean-up short
             signal.signal(other, signal.SIG_IGN)
-        raise Stopped(number)
+        _received.append(number)
+        raise_if_stopped()
 
     if threading.current_thread() is threading.main_thread():
         for name in ("SIGINT", "SIGTERM", "SIGHUP"):
@@ -80,6 +82,13 @@ def stoppable() -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+        _received.clear()
+
+
+def raise_if_stopped() -> None:
+    """Raise `Stopped` again: the first is lost if it lands in a finaliser."""
+    if _received:
+        raise Stopped(_received[0])
 
 
 @contextmanager

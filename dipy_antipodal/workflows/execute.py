@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from dipy_antipodal.messages import AntipodalError, Message, collect, inform
 from dipy_antipodal.reconst.calibrate import Calibration, calibrate
 from dipy_antipodal.reconst.kernel import count_faults, warn_of_faults
 from dipy_antipodal.reconst.sampling import Sample
+from dipy_antipodal.workflows.console import raise_if_stopped
 from dipy_antipodal.workflows.plan import Plan, ShellPlan
 from dipy_antipodal.workflows.products import ShellProducts
 from dipy_antipodal.workflows.resources import make_budget
@@ -75,12 +77,13 @@ def _execute(
         learns = plan.options.settings.learns or plan.options.sigma == "auto"
         sample = source.sample() if learns or plan.report else None
         calibrations = [_calibrate(plan, shell, sample) for shell in plan.shells]
-        products = [
-            ShellProducts(plan, shell, calibration, staging, spool, files)
-            for shell, calibration in zip(plan.shells, calibrations, strict=True)
-        ]
+        # Files are opened and closed on the pool, where no signal can land in the
+        # middle of a library's write.
+        start = partial(
+            ShellProducts, plan, staging=staging, spool=spool, cleanup=files
+        )
+        products = list(pool.map(start, plan.shells, calibrations))
         _fit_all_slabs(source, products, advance)
-        # On the pool, where no signal can land in the middle of a library's write.
         list(pool.map(ShellProducts.finish, products))
         if plan.report and sample is not None:
             from dipy_antipodal.workflows.reporting import render_report
@@ -89,6 +92,7 @@ def _execute(
             staging[plan.report].write_text(page, "utf-8", "replace")
         for shell_products in products:
             shell_products.write_sidecars(warnings())
+        raise_if_stopped()
     inform(f"Wrote {', '.join(map(str, plan.paths()))}.")
 
 
@@ -112,6 +116,7 @@ def _fit_all_slabs(
 
     faults = np.zeros(2, int)
     for counts in source.map(fit):
+        raise_if_stopped()
         faults += counts
         advance()
     warn_of_faults(faults)

@@ -17,7 +17,14 @@ from helpers import (
     ordinary_table,
 )
 from scoring import on_sphere, scan, truth
-from simulate import add_noise, crossings, mixed_brain, relative_error, three_fibres
+from simulate import (
+    Tissue,
+    add_noise,
+    crossings,
+    mixed_brain,
+    relative_error,
+    three_fibres,
+)
 
 GTAB = antipodal_gradient_table(8, 3000)
 TISSUE = crossings(np.random.default_rng(7), 2000)
@@ -244,3 +251,27 @@ def test_sigma_auto(n_b0, source, caplog):
             0.04, rel=0.04
         )
     assert source in caplog.text
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_sigma_does_not_depend_on_the_output_order(order):
+    fit = Model(GTAB, sh_order_max=order, smooth="auto").fit(
+        scan(TISSUE, GTAB, 50), sigma="auto"
+    )
+    assert fit.sigma == pytest.approx(0.02, rel=0.04)
+
+
+@pytest.mark.parametrize("order", [4, 6])
+def test_one_straight_bundle_is_not_taken_for_noise_or_its_absence(order):
+    gtab = antipodal_gradient_table(order, 3000)
+    bundle = Tissue(np.tile([0.6, 0.48, 0.64], (1000, 1, 1)), np.ones((1000, 1)))
+    prior = Model(gtab, smooth="auto").fit(scan(bundle, gtab, 50)).prior
+    assert prior.noise == pytest.approx(0.02, rel=0.15)
+
+
+def test_few_directions_at_high_b_prefer_two_b0s_or_warn():
+    one, two = (antipodal_gradient_table(4, 3000, n_b0=n) for n in (1, 2))
+    with pytest.warns(AntipodalWarning, match="may be far off"):
+        Model(one).fit(scan(TISSUE, one, 50), sigma="auto")
+    fit = Model(two).fit(scan(TISSUE, two, 50), sigma="auto")
+    assert fit.sigma == pytest.approx(0.02, rel=0.06)

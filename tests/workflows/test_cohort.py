@@ -6,6 +6,7 @@ import subprocess
 import time
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import psutil
 import pytest
@@ -104,8 +105,11 @@ def test_one_folder_is_paired_by_stem(fit):
 def test_sessions_keep_their_folders(fit):
     for i, folder in enumerate(("s1/ses-1", "s2/ses-1")):
         add_subject(f"in/{folder}/dwi.nii", i)
+        save(Path(f"masks/{folder}/m.nii"), np.ones((4, 3, 2)))
     for pattern in ("in/*/ses-1/dwi.nii", "in/**/dwi.nii"):
-        fit(pattern, "--out_dir", "o", "--force").succeeded()
+        fit(
+            pattern, "--mask", "masks/*/*/m.nii", "--out_dir", "o", "--force"
+        ).succeeded()
         assert files_in(Path("o"))[1::2] == ["s1/ses-1/sh.nii.gz", "s2/ses-1/sh.nii.gz"]
 
 
@@ -159,6 +163,15 @@ def test_skip_existing_spares_other_peoples_files(fit, scan):
     fit(scan, "--skip_existing").refused("sh.nii.gz exists")
 
 
+def test_skip_existing_notices_and_keeps_an_edited_result(fit, scan):
+    fit(scan, "--out_sh", "sh.nii").succeeded()
+    image = nib.load("sh.nii", mmap=False)
+    halved = image.get_fdata() / 2
+    nib.save(nib.Nifti1Image(halved, image.affine, image.header), "sh.nii")
+    fit(scan, "--out_sh", "sh.nii", "--skip_existing").refused("sh.nii exists")
+    assert_close(load("sh.nii"), halved)
+
+
 def test_bids(fit):
     own = add_subject("raw/sub-01/ses-a/dwi/sub-01_ses-a_run-1_dwi.nii.gz", 0)
     inherited = add_subject("raw/sub-02/dwi/sub-02_acq-x_dwi.nii", 1)
@@ -184,6 +197,20 @@ def test_bids(fit):
     assert_close(load(out / images[1]), inherited)
     description = json.loads((out / "dataset_description.json").read_text())
     assert description["DatasetType"] == "derivative"
+
+    for name in ("sub-01", "sub-02", "sub-03"):
+        save(Path(f"folders/{name}/mask.nii"), np.ones((4, 3, 2)))
+    fit(
+        "raw",
+        "--bids",
+        "--mask",
+        "folders/*/mask.nii",
+        "--shell",
+        700,
+        "--out_dir",
+        "b",
+    )
+    assert files_in(Path("b"))[-1] == images[-1]
 
     Path("raw/dataset_description.json").write_text('{"Name": "raw"}')
     fit("raw", "--bids", "--out_dir", "raw", "--force").refused("another dataset")

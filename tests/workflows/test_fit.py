@@ -183,10 +183,17 @@ def test_stored_results_keep_their_meaning(fit):
         (["only.bval"], "both its bval and bvec"),
         (["a", "b", "--grad", "c"], "not both"),
         (["--norm"], "unrecognized"),
+        (["--shell", 1000, "--shell", 2000], "only once"),
     ],
 )
 def test_bad_options(flags, words, fit, scan):
     fit(scan, *flags).refused(words, code=2)
+
+
+def test_an_empty_result_is_a_warning(fit, scan, tmp_path):
+    empty = save(tmp_path / "mask.nii", np.zeros((4, 3, 2)))
+    for flags in (("--mask", empty), ("--sigma", 5000)):
+        assert "every voxel came out as zero" in fit(scan, *flags, "--force").err
 
 
 def test_missing_files(fit, scan):

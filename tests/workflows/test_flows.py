@@ -33,7 +33,10 @@ def test_from_python(scan, gtab, tmp_path):
     with pytest.raises(AntipodalError, match="exists"):
         flow.run(str(scan), out_dir=tmp_path)
     FitAntipodalFlow(force=True).run(
-        str(scan), sh_order_max=np.int64(2), out_dir=tmp_path
+        str(scan),
+        sh_order_max=np.int64(2),
+        exclude=np.flatnonzero(gtab.b0s_mask),
+        out_dir=tmp_path,
     )
     assert_close(load(path), dipy_fit(load(scan), gtab, 2))
 
@@ -53,10 +56,9 @@ def test_under_run_flow(scan, gtab, tmp_path):
         json.loads(run_flow("CheckAntipodalFlow", *tables, "--json"))["volumes"] == 17
     )
     Path(tmp_path, "sh.nii.gz").touch()
-    said = run_flow(
-        "FitAntipodalFlow", scan, *tables, "--smooth", 0.01, "--exclude", 0, "--force"
-    )
-    assert "method rings" in said
+    flags = ("--smooth", 0.01, "--exclude", 0, "--force", "--log_file", "log")
+    run_flow("FitAntipodalFlow", scan, *tables, *flags)
+    assert "method rings" in (tmp_path / "log").read_text()
     assert_close(
         load(tmp_path / "sh.nii.gz"), dipy_fit(load(scan), gtab, 4, smooth=0.01)
     )

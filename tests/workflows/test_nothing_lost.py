@@ -1,3 +1,4 @@
+import contextlib
 import gzip
 import os
 import resource
@@ -10,6 +11,8 @@ import pytest
 
 from dipy_antipodal import antipodal_gradient_table
 from dipy_antipodal.io.atomic import Staging
+from dipy_antipodal.workflows import execute
+from dipy_antipodal.workflows.resources import make_budget
 from helpers import BIN, PHANTOM, files_in, random_data, write_scan
 
 COMMAND = BIN / "dipy_fit_antipodal"
@@ -61,6 +64,12 @@ def test_impossible_outputs(fit, scan, tmp_path):
     fit(scan, "--out_dir", scan / "deeper").refused("not a folder")
     (tmp_path / "sh.nii.gz").mkdir()
     fit(scan, "--force").refused("not a regular file")
+
+
+def test_a_twin_image_is_not_mislabelled(fit, scan):
+    fit(scan).succeeded()
+    fit(scan, "--out_sh", "sh.nii", "--mrtrix", "--force").refused("mislabel sh.nii.gz")
+    assert "not sh.nii.gz" in fit(scan, "--out_sh", "sh.nii", "--force").succeeded().err
 
 
 def test_a_bad_checksum_keeps_the_earlier_result(fit, scan, tmp_path):
@@ -153,6 +162,17 @@ def test_a_signal_keeps_the_earlier_result(number, pattern, slow_scans, fit, tmp
         assert said.splitlines() == [
             "ERROR: Interrupted. Unfinished outputs were removed."
         ]
+
+
+def test_a_swallowed_signal_still_stops_the_run(fit, scan, tmp_path, monkeypatch):
+    def swallow(*arguments):
+        with contextlib.suppress(KeyboardInterrupt):  # as a finaliser would
+            signal.raise_signal(signal.SIGTERM)
+        return make_budget(*arguments)
+
+    monkeypatch.setattr(execute, "make_budget", swallow)
+    fit(scan, "--out_dir", "o").refused("Interrupted", code=143)
+    assert not (tmp_path / "o").exists()
 
 
 def test_an_image_never_sits_beside_another_runs_label(tmp_path, monkeypatch):
