@@ -82,7 +82,7 @@ def in_memory(source: str) -> None:
         Sphere(xyz=gtab.bvecs[~gtab.b0s_mask]),
     )
     for order in ("F", "C"):
-        data = np.array(nib.load(source).dataobj, order=order)
+        data = np.array(nib.load(source).get_fdata(dtype=np.float32), order=order)
         weighted = np.array(data[..., ~gtab.b0s_mask], order=order)
         ours, theirs = [], []
         for _ in range(3):

@@ -231,6 +231,7 @@ def test_start_up_is_light_and_survives_without_docstrings(scan, tmp_path):
         "scipy.special",
         "scipy.linalg",
         "tqdm",
+        "ssl",
         "distributed",
     }
     assert "nibabel" in modules and not heavy & set(modules)
