@@ -166,7 +166,7 @@ class Kernel:
             excess = rician_excess(self._predict(out), sigma)
             self._update(np.subtract(block, excess, out=excess), sigma, out)
         # Magnitudes far below the noise floor: the closest amplitude is none.
-        out.coeffs[:, out.coeffs[0] < 0] = 0
+        out.coeffs[:, np.isfinite(out.coeffs[0]) & (out.coeffs[0] < 0)] = 0
         if out.b0 is not None and least_b0 is not None:
             # In air the corrected b0 is near zero, and it is about to be a divisor.
             np.maximum(out.b0, least_b0, out=out.b0)

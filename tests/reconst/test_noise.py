@@ -275,3 +275,12 @@ def test_few_directions_at_high_b_prefer_two_b0s_or_warn():
         Model(one).fit(scan(TISSUE, one, 50), sigma="auto")
     fit = Model(two).fit(scan(TISSUE, two, 50), sigma="auto")
     assert fit.sigma == pytest.approx(0.02, rel=0.06)
+
+
+@pytest.mark.parametrize("smooth", [0, "auto"])
+def test_values_that_are_not_finite_are_counted_under_sigma(smooth):
+    data = DATA[:100].copy()
+    data[:3, 5] = np.nan, np.inf, -np.inf
+    with pytest.warns(AntipodalWarning, match="3 voxels set to zero"):
+        coeffs = Model(GTAB, smooth=smooth).fit(data, sigma=0.05).shm_coeff
+    assert not coeffs[:3].any() and coeffs[3:, 0].all()
