@@ -29,7 +29,7 @@ class Calibration:
 
     settings: Settings
     sigma: float | None = None
-    sigma_source: str | None = None  # "b0" or "likelihood"
+    sigma_source: str | None = None  # "b0", "likelihood", "given" or "map"
 
 
 def calibrate(
@@ -45,43 +45,58 @@ def calibrate(
         )
     prior = None
     if settings.learns:
-        prior = _learn(design, tissue)
-        if prior and settings.odf_type == "csa":
-            b0 = tissue.data[design.b0_volumes].mean(axis=0)
-            attenuation = tissue.data[design.shell.volumes] * reciprocal(b0)
-            prior = replace(prior, csa=learn_prior(design, log_log(attenuation)))
+        prior = _settle_prior(design, tissue, settings.odf_type)
         settings = replace(settings, smooth=prior or 0.0)
-        if prior:
-            inform(
-                f"Shell {design.shell}: prior learnt from {prior.n_voxels} voxels: "
-                f"noise {prior.noise:.4g}, decay {prior.decay:.3g}."
-                + " No noise stands out, so nothing is smoothed."
-                * (prior.noise**2 < 1e-9 * prior.variance)
-            )
-        elif design.order and not can_learn(design):
+    if not find_sigma or not len(tissue):
+        return Calibration(settings)
+    return Calibration(settings, *_settle_sigma(design, tissue, prior))
+
+
+def _settle_prior(design: Design, tissue: Sample, odf_type: str) -> SignalPrior | None:
+    """Learn the prior, with its CSA part if needed, and say what came of it."""
+    prior = _learn(design, tissue)
+    if prior is None:
+        if design.order and not can_learn(design):
             warn(
                 f"Shell {design.shell}: six directions cannot tell signal from noise, "
                 "so smooth 'auto' leaves the fit unsmoothed."
             )
-    if not find_sigma or not len(tissue):
-        return Calibration(settings)
-    # A lower output order would leave real detail over, to be taken for noise.
-    fullest = design.fullest()
+        return None
+    if odf_type == "csa":
+        b0 = tissue.data[design.b0_volumes].mean(axis=0)
+        attenuation = tissue.data[design.shell.volumes] * reciprocal(b0)
+        prior = replace(prior, csa=learn_prior(design, log_log(attenuation)))
+    said = (
+        f"Shell {design.shell}: prior learnt from {prior.n_voxels} voxels: "
+        f"noise {prior.noise:.4g}, decay {prior.decay:.3g}."
+    )
+    if prior.noise**2 < 1e-9 * prior.variance:
+        said += " No noise stands out, so nothing is smoothed."
+    inform(said)
+    return prior
+
+
+def _settle_sigma(
+    design: Design, tissue: Sample, prior: SignalPrior | None
+) -> tuple[float, str]:
+    """Estimate sigma, say how, and return it with its source."""
     doubtful = len(design.shell.volumes) < 28 and design.shell.b > 1500
     enough = len(design.b0_volumes) >= (2 if doubtful else ENOUGH_B0S)
-    sigma = _sigma_from_b0s(tissue.data[design.b0_volumes]) if enough else None
-    source = "b0" if sigma else "likelihood"
-    if not sigma:
-        same = fullest.order == design.order
-        sigma = _sigma_from_likelihood(fullest, tissue, prior if same else None)
+    if enough and (sigma := _sigma_from_b0s(tissue.data[design.b0_volumes])):
+        source, origin = "b0", "the repeated b0s"
+    else:
+        source, origin = "likelihood", "the likelihood"
+        # A lower output order would leave real detail over, to be taken for noise.
+        fullest = design.fullest()
+        known = prior if fullest is design else None
+        sigma = _sigma_from_likelihood(fullest, tissue, known)
         if doubtful:
             warn(
                 f"Shell {design.shell}: with so few directions, sigma 'auto' cannot "
                 "tell fine detail from noise, and may be far off. Give a number or map."
             )
-    origin = "the repeated b0s" if source == "b0" else "the likelihood"
     inform(f"Shell {design.shell}: sigma {sigma:.4g}, estimated from {origin}.")
-    return Calibration(settings, sigma, source)
+    return sigma, source
 
 
 def _learn(design: Design, tissue: Sample) -> SignalPrior | None:

@@ -123,15 +123,16 @@ def learn_prior(
     patterns, _, log_det = _grid(design)
     # Noise differs from voxel to voxel. What all voxels share is signal, even where
     # the prior finds it unlikely, as in a single straight bundle.
-    shared = centred.mean(axis=1, keepdims=True) * (n_voxels >= ENOUGH_VOXELS)
-    freedom = n_voxels - (n_voxels >= ENOUGH_VOXELS)
+    varying, freedom = centred, n_voxels
+    if n_voxels >= ENOUGH_VOXELS:
+        varying, freedom = centred - centred.mean(axis=1, keepdims=True), n_voxels - 1
     power = np.mean(centred**2)
-    noise_variance = _learn_noise(design, centred - shared, freedom, power)
+    noise_variance = _learn_noise(design, varying, freedom, power)
 
     variance = noise_variance / _NOISE_RATIOS
-    cost = (n - 1) * np.log(variance / power) + log_det
-    cost += _misfit(design, centred, n_voxels) / variance
     if noise_variance > _NO_NOISE * power:
+        cost = (n - 1) * np.log(variance / power) + log_det
+        cost += _misfit(design, centred, n_voxels) / variance
         i, j = divmod(first_minimum(cost.ravel()), len(_NOISE_RATIOS))
     else:  # keep every degree, however faint
         i, j = len(_DECAYS) - 1, 0

@@ -74,8 +74,7 @@ def _execute(
         stack.callback(pool.shutdown, cancel_futures=True)
 
         source = Source(plan, spool, pool, budget, advance)
-        learns = plan.options.settings.learns or plan.options.sigma == "auto"
-        sample = source.sample() if learns or plan.report else None
+        sample = source.sample() if plan.options.learns or plan.report else None
         calibrations = [_calibrate(plan, shell, sample) for shell in plan.shells]
         # Files are opened and closed on the pool, where no signal can land in the
         # middle of a library's write.
@@ -99,7 +98,7 @@ def _execute(
 def _calibrate(plan: Plan, shell: ShellPlan, sample: Sample | None) -> Calibration:
     settings, sigma = plan.options.settings, plan.options.sigma
     calibration = Calibration(settings)
-    if sample is not None and (settings.learns or sigma == "auto"):
+    if sample is not None and plan.options.learns:
         calibration = calibrate(
             shell.design, settings, sample, find_sigma=sigma == "auto"
         )

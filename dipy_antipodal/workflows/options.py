@@ -132,6 +132,11 @@ class FitOptions:
             require_extra("plot", "--out_report")
         return names
 
+    @property
+    def learns(self) -> bool:
+        """Whether a prior or a noise level is to be learnt from the scan."""
+        return self.settings.learns or self.sigma == "auto"
+
     def record(self) -> dict[str, Any]:
         """Return, as JSON values, every option that changes a result."""
         # Through JSON, so that it equals what a sidecar gives back.

@@ -26,8 +26,9 @@ def needs_fitting(plan: Plan) -> bool:
 
 def _inspect(plan: Plan, shell: ShellPlan) -> tuple[bool, set[Path]]:
     """Tell whether a shell is done, and which files are an unfinished run's remains."""
-    labels = {path for path in shell.sidecars.values() if _sidecar_or_none(path)}
-    sidecar = _sidecar_or_none(shell.sidecars["sh"])
+    stored = {path: _sidecar_or_none(path) for path in shell.sidecars.values()}
+    labels = {path for path, content in stored.items() if content}
+    sidecar = stored[shell.sidecars["sh"]]
     if sidecar is None:
         ours = {p for p in shell.files.values() if read_label(p).startswith(SIGNATURE)}
         return False, ours | labels if shell.files["sh"] in ours else set()
