@@ -1,0 +1,129 @@
+"""Record what the installed version does, so that tests can hold later ones to it.
+
+Run it once for each release, with that release installed, into a new folder of
+tests/stored. It writes small simulated inputs, the results of some command lines,
+pickled fits, and the public signatures.
+"""
+
+import argparse
+import contextlib
+import inspect
+import json
+import pickle
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+import dipy_antipodal
+import dipy_antipodal.workflows
+from dipy_antipodal.workflows.cli import fit_main
+
+SCAN = "study/sub-01/dwi/sub-01_dwi"
+COMMANDS = {
+    "plain": f"{SCAN}.nii.gz --out_odf odf.nii.gz --out_gfa gfa.nii.gz",
+    "learnt": f"--shell 1000 {SCAN}.nii.gz {SCAN}.bval {SCAN}.bvec --mrtrix "
+    "--smooth auto --sigma auto --mask mask.nii.gz --odf_type csa --out_odf odf.nii",
+    "noise_map": f"{SCAN}.nii.gz --sigma noise.nii.gz --normalize --smooth 0.006 "
+    "--sh_frame voxel --sh_basis tournier07_legacy --sh_order_max 2 --exclude 0 "
+    "--exclude 5 --b0_threshold 20 --out_sh coefficients.nii",
+    "reused": f"{SCAN}.nii.gz --shell 1000 --smooth results/learnt/sh.json --sigma 3",
+    "pattern": "study/*/dwi/*_dwi.nii.gz --grad grad.b --shell 3000 --jobs 2 "
+    "--num_threads 2 --max_memory 500M --log_level warning",
+    "bids": "study --bids --sh_basis descoteaux07 --out_gfa gfa.nii.gz",
+}
+
+
+def write_inputs() -> None:
+    """Write a two-shell scan as a BIDS study, with a mask and a noise map."""
+    rng = np.random.default_rng(0)
+    gtab = dipy_antipodal.antipodal_gradient_table([4, 6], [1000, 3000], n_b0=2)
+    axes = rng.standard_normal((4, 3, 3, 3))
+    axes /= np.linalg.norm(axes, axis=-1, keepdims=True)
+    signal = 100 * np.exp(-gtab.bvals * (3e-4 + 1.4e-3 * (axes @ gtab.bvecs.T) ** 2))
+    real, imaginary = 3 * rng.standard_normal((2, *signal.shape))
+    images = {
+        SCAN: np.hypot(signal + real, imaginary),
+        "mask": rng.random(axes.shape[:3]) < 0.9,
+        "noise": rng.uniform(2, 4, axes.shape[:3]),
+    }
+    affine = nib.affines.from_matvec(2 * nib.eulerangles.euler2mat(0.3, 0.2, 0.1))
+    Path(SCAN).parent.mkdir(parents=True)
+    for name, values in images.items():
+        nib.save(nib.Nifti1Image(values.astype(np.float32), affine), f"{name}.nii.gz")
+    np.savetxt(f"{SCAN}.bval", gtab.bvals[None], "%g")
+    np.savetxt(f"{SCAN}.bvec", gtab.bvecs.T, "%.12f")
+    np.savetxt("grad.b", np.c_[gtab.bvecs, gtab.bvals], "%.12g")
+
+
+def write_results() -> None:
+    """Run each command line, and drop this machine's folders from its sidecars."""
+    for name, command in COMMANDS.items():
+        if fit_main([*command.split(), "--out_dir", f"results/{name}"]):
+            raise SystemExit(f"Failed: {command}")
+    for path in Path("results").rglob("*.json"):
+        path.write_text(path.read_text().replace(f"{Path.cwd()}/", ""))
+    Path("commands.json").write_text(json.dumps(COMMANDS, indent=2) + "\n")
+
+
+def write_pickles() -> None:
+    """Pickle fits, each of which holds its model, with their predictions."""
+    gtab = dipy_antipodal.read_gradients(f"{SCAN}.bval", f"{SCAN}.bvec")
+    data = nib.load(f"{SCAN}.nii.gz").get_fdata()
+    for name, smooth in (("plain", 0), ("learnt", "auto")):
+        model = dipy_antipodal.OptimalAntipodalSHModel(gtab, shell=1000, smooth=smooth)
+        fit = model.fit(data)
+        with Path(f"{name}.pickle").open("wb") as file:
+            _ListPickler(file, 4).dump((fit, fit.predict()))
+
+
+class _ListPickler(pickle.Pickler):
+    """Pickles arrays without naming numpy's private modules, which have moved."""
+
+    def reducer_override(self, value: object) -> object:
+        if isinstance(value, np.ndarray):
+            return np.array, (value.tolist(), value.dtype.str)
+        if isinstance(value, np.generic):
+            return type(value), (value.item(),)
+        return NotImplemented
+
+
+def public_signatures() -> dict[str, list[list[str]]]:
+    """List the name, kind and default of each public function's parameters."""
+    functions = {}
+    for package in (dipy_antipodal, dipy_antipodal.workflows):
+        for name in package.__all__:
+            found = getattr(package, name)
+            members = inspect.getmembers(found) if inspect.isclass(found) else []
+            functions |= {f"{name}.{key}": value for key, value in members}
+            functions[name] = found
+    return {
+        name: [
+            [parameter.name, parameter.kind.name, repr(parameter.default)]
+            for parameter in inspect.signature(function).parameters.values()
+        ]
+        for name, function in sorted(functions.items())
+        if inspect.isfunction(function)
+        and function.__module__.startswith("dipy_antipodal")
+        and ("._" not in name or name.endswith(".__init__"))
+    }
+
+
+def main() -> None:
+    """Fill a new folder."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    folder = parser.parse_args().folder
+    folder.mkdir(parents=True)
+    with contextlib.chdir(folder):
+        write_inputs()
+        write_results()
+        write_pickles()
+        lines = (
+            f" {json.dumps(k)}: {json.dumps(v)}" for k, v in public_signatures().items()
+        )
+        Path("signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main()
