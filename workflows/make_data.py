@@ -6,9 +6,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from benchmarks.simulate import Tissue, add_noise
 from dipy_antipodal import read_gradients
 from dipy_antipodal.workflows.gen import run_gen
-from simulate import Tissue, add_noise
 
 GRID = (24, 24, 3)
 # The first axis runs to the left, so FSL's bvec axes are the image's own.

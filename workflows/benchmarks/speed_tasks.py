@@ -1,4 +1,4 @@
-"""The steps of benchmark_speed.py that need numpy, each run as its own process."""
+"""The steps of speed.py that need numpy, each run as its own process."""
 
 import argparse
 import time

@@ -15,7 +15,7 @@ from statistics import median
 
 import dipy_antipodal
 
-TASKS = [sys.executable, str(Path(__file__).with_name("benchmark_tasks.py"))]
+TASKS = [sys.executable, str(Path(__file__).with_name("speed_tasks.py"))]
 OURS = str(Path(sys.executable).with_name("dipy_fit_antipodal"))
 EXTENSIONS = (".nii", ".nii.gz")
 Command = list[str | Path]
