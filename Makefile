@@ -17,7 +17,7 @@ demo: $(BIN)/.installed
 	@echo "Open out/phantom/report.html in a browser."
 
 test: $(BIN)/.installed
-	$(BIN)/python -m pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 lint: $(BIN)/.installed
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dipy_antipodal.sphere.scheme import AntipodalScheme
     from dipy_antipodal.sphere.transform import forward_sht, inverse_sht
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AntipodalError",

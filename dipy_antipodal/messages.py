@@ -21,6 +21,20 @@ _collected: ContextVar[list[Message] | None] = ContextVar("messages", default=No
 class AntipodalError(ValueError):
     """An input or an option is wrong. The message says what to change."""
 
+    exit_code = 1
+
+
+class UsageError(AntipodalError):
+    """The options are wrong, whatever the files hold."""
+
+    exit_code = 2
+
+
+class BatchError(AntipodalError):
+    """Some scans of a cohort failed. The others have their results."""
+
+    exit_code = 3
+
 
 class AntipodalWarning(UserWarning):
     """A result was made, but something about it deserves a look."""
@@ -56,6 +70,11 @@ def collect() -> Iterator[list[Message]]:
         yield messages
     finally:
         _collected.reset(token)
+
+
+def collect_in_this_thread(messages: list[Message]) -> None:
+    """Send all that a helper thread says to the list that `collect` gave."""
+    _collected.set(messages)
 
 
 def replay(messages: list[Message], prefix: str = "") -> None:

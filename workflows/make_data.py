@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.simulate import Tissue, add_noise
 from dipy_antipodal import read_gradients
-from dipy_antipodal.workflows.gen import run_gen
+from dipy_antipodal.workflows.gen import GenOptions, run_gen
 
 GRID = (24, 24, 3)
 # The first axis runs to the left, so FSL's bvec axes are the image's own.
@@ -54,7 +54,9 @@ def main() -> None:
     folder = parser.parse_args().folder
 
     example = folder / "simulated_phantom"
-    tables = run_gen(8, 2000, n_b0=3, out_dir=example, out_prefix="dwi", force=True)
+    tables = run_gen(
+        GenOptions(8, 2000, n_b0=3, out_dir=example, out_prefix="dwi", force=True)
+    )
     gtab = read_gradients(*tables)
     tissue, labels = phantom()
     signal = tissue.signal(gtab.bvals, gtab.bvecs).reshape(*GRID, -1)
@@ -63,7 +65,7 @@ def main() -> None:
     save(labels.astype(np.uint8), example / "bundles.nii.gz")
 
     for order, b in ((4, 1000), (6, 2000), (8, 3000), (10, 4000), (12, 5000)):
-        run_gen(
+        options = GenOptions(
             order,
             b,
             format=["fsl", "mrtrix", "siemens", "philips"],
@@ -71,6 +73,7 @@ def main() -> None:
             out_prefix=f"order{order}_b{b}",
             force=True,
         )
+        run_gen(options)
 
 
 if __name__ == "__main__":

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from dipy_antipodal import __version__
-from dipy_antipodal.io.atomic import Staging
 from dipy_antipodal.io.image import SIGNATURE
 from dipy_antipodal.io.names import NIFTI_SUFFIXES, split_name
 from dipy_antipodal.io.sidecar import read_json, write_json
+from dipy_antipodal.io.staging import Staging
 from dipy_antipodal.messages import AntipodalError
 
 DESCRIPTION = "dataset_description.json"
@@ -55,11 +55,10 @@ def inherited(root: Path, scan: Path, extension: str) -> Path:
     raise AntipodalError(f"No {extension} file applies to {scan}.")
 
 
-def derivative_name(scan: Path, shell: int | None, param: str, extension: str) -> str:
+def derivative_name(scan: Path, shell: int | None, suffix: str, extension: str) -> str:
     """Name an output as BEP016 proposes. A shell goes into the model's label."""
     source = split_name(scan)[0].removesuffix("_dwi")
     model = "antipodal" if shell is None else f"antipodalb{shell}"
-    suffix = "report" if param == "report" else f"param-{param}_dwimap"
     return f"{source}_model-{model}_{suffix}{extension}"
 
 
@@ -84,5 +83,6 @@ def describe_derivatives(folder: Path) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": SIGNATURE, "Version": __version__}],
     }
-    with Staging() as staging:
+    with Staging(force=True) as staging:  # another run may be writing the same
         write_json(staging.add(folder / DESCRIPTION), description)
+        staging.commit()

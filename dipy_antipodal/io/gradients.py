@@ -11,11 +11,10 @@ from dipy_antipodal.acquisition.frames import from_bvec_frame
 from dipy_antipodal.acquisition.table import B0_THRESHOLD, MAX_VOLUMES, Excluded, Table
 from dipy_antipodal.io.numbers import read_numbers
 from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.options import PathLike
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
-
-PathLike = str | os.PathLike[str]
 
 
 def read_gradients(

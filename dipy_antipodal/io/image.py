@@ -193,7 +193,7 @@ def output_header(scan: Image, n_volumes: int | None, description: str) -> bytes
     return header.binaryblock.ljust(header.single_vox_offset, b"\0")
 
 
-def read_label(path: Path) -> str:
+def read_description(path: Path) -> str:
     """Return the description in an image's header, or "" if it cannot be read."""
     try:
         return read_image(path).header["descrip"].item().decode("latin-1")

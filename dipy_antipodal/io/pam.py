@@ -8,11 +8,8 @@ from typing import Any
 
 import h5py
 import numpy as np
-from dipy.data import default_sphere
 
 from dipy_antipodal.io.image import Image
-from dipy_antipodal.reconst.odf import gfa
-from dipy_antipodal.reconst.peaks import N_PEAKS, PeakFinder
 
 _CHUNK_VOXELS = 2048
 
@@ -64,13 +61,16 @@ class _UnfailingFile(io.FileIO):
 
 
 class PamWriter:
-    """Finds the peaks of each slab's ODFs, and stores them with the ODFs."""
+    """Stores each slab's peaks and ODFs. Any number of threads may write.
 
-    def __init__(self, path: Path, scan: Image, order: int, sh_basis: str) -> None:
-        self._grid, self._sh_basis = scan.grid, sh_basis
-        self._finder = PeakFinder(
-            default_sphere.vertices, default_sphere.edges, order, sh_basis
-        )
+    `vertices` (V, 3) are the sphere that the peaks are on, and `basis` (V, K) holds
+    the harmonics there.
+    """
+
+    def __init__(
+        self, path: Path, scan: Image, vertices: np.ndarray, basis: np.ndarray
+    ) -> None:
+        self._grid = scan.grid
         self._lock = threading.Lock()
         self._highest = 0.0
         self._stream = _UnfailingFile(path)
@@ -78,42 +78,29 @@ class PamWriter:
         self._file.attrs["version"] = "0.0.1"
         self._group = group = self._file.create_group("pam")
         group["affine"] = scan.affine
-        group["sphere_vertices"] = default_sphere.vertices
-        group["B"] = self._finder.basis.T
+        group["sphere_vertices"] = vertices
+        group["B"] = basis.T
         group["total_weight"], group["ang_thr"] = [0.5], [60.0]  # DIPY's defaults
         width = min(scan.grid[0], _CHUNK_VOXELS)
-        chunk = (width, min(scan.grid[1], _CHUNK_VOXELS // width), 1)
-        for name, tail, dtype in (
-            ("shm_coeff", self._finder.basis.shape[1:], "f8"),
-            ("gfa", (), "f8"),
-            ("peak_dirs", (N_PEAKS, 3), "f8"),
-            ("peak_values", (N_PEAKS,), "f8"),
-            ("peak_indices", (N_PEAKS,), "i4"),
-            ("qa", (N_PEAKS,), "f8"),
-        ):
-            group.create_dataset(
-                name, scan.grid + tail, dtype, chunks=chunk + tail, compression="lzf"
-            )
+        self._chunk = (width, min(scan.grid[1], _CHUNK_VOXELS // width), 1)
 
-    def write(self, start: int, odf: np.ndarray) -> None:
-        """Store ODF coefficients (K, voxels) for the voxels from `start`."""
-        peaks = self._finder(odf)
-        found = (peaks.vertices >= 0)[..., None]
-        fields = {
-            "shm_coeff": odf.T,
-            "gfa": gfa(odf.T, self._sh_basis),
-            "peak_dirs": np.where(found, self._finder.vertices[peaks.vertices], 0),
-            "peak_values": peaks.values,
-            "peak_indices": peaks.vertices,
-            "qa": peaks.heights,
-        }
+    def write(self, start: int, fields: dict[str, np.ndarray]) -> None:
+        """Store arrays (voxels, ...), by DIPY's names, for the voxels from `start`."""
         with self._lock:
             self._stream.raise_failure()
-            self._highest = max(self._highest, peaks.values.max())
-            for run, x, y, z in _boxes(self._grid, start, odf.shape[1]):
-                for name, values in fields.items():
-                    box = values[run].reshape(y.stop - y.start, -1, *values.shape[1:])
-                    self._group[name][x, y, z] = box.swapaxes(0, 1)
+            self._highest = max(self._highest, fields["peak_values"].max())
+            for name, values in fields.items():
+                tail = values.shape[1:]
+                dataset = self._group.require_dataset(
+                    name,
+                    self._grid + tail,
+                    "i4" if values.dtype.kind == "i" else "f8",
+                    chunks=self._chunk + tail,
+                    compression="lzf",
+                )
+                for run, x, y, z in _boxes(self._grid, start, len(values)):
+                    box = values[run].reshape(y.stop - y.start, -1, *tail)
+                    dataset[x, y, z] = box.swapaxes(0, 1)
 
     def finish(self) -> None:
         """Scale QA by the highest peak of all, as DIPY does, and close the file."""

@@ -1,27 +1,13 @@
-"""Hand an array in memory to the kernel, block by block, without copying it."""
+"""Serve an array in memory as `Voxels`, without copying it."""
 
-from collections.abc import Iterator
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.reconst.kernel import BLOCK
-from dipy_antipodal.reconst.sampling import Sample
-
-
-def as_mask(values: np.ndarray) -> np.ndarray:
-    """Return True where `values` is neither zero nor NaN."""
-    return (values > 0) | (values < 0)
-
-
-def as_noise_map(values: np.ndarray, name: str = "The noise map") -> np.ndarray:
-    """Check a noise map. Denoisers leave 0 or NaN outside their mask: both are 0."""
-    noise = np.where(np.isfinite(values), values, 0).astype(float)
-    if (noise < 0).any():
-        raise AntipodalError(f"{name} holds negative values, such as {noise.min():g}.")
-    return noise
+from dipy_antipodal.reconst.voxels import Block, as_mask, as_noise_map
 
 
 class VoxelArray:
@@ -49,6 +35,8 @@ class VoxelArray:
         self.dtype = np.dtype(np.float32 if single else np.float64)
         strides = np.abs(self._data.strides)
         self.order: Literal["C", "F"] = "F" if strides[0] < strides[-1] else "C"
+        self.grid = self._data.shape[:-1][:: 1 if self.order == "F" else -1]
+        self.is_contiguous = self._data.flags[f"{self.order}_CONTIGUOUS"]  # type: ignore[index]
         self.mask = None if mask is None else as_mask(self._on_grid(mask, "mask"))
         self.noise_map = None
         if noise_map is not None:
@@ -63,42 +51,29 @@ class VoxelArray:
             )
         return array
 
-    def blocks(
-        self,
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray | None, np.ndarray | None]]:
-        """Yield each run of voxels in memory order, with its data, mask and noise."""
-        mask, noise = (
-            None if a is None else np.ravel(a, self.order)
+    def read(self, start: int, stop: int) -> Block:
+        """Return a run of voxels in memory order, without a copy if possible."""
+        if not self.is_contiguous:
+            return self._gather(np.arange(start, stop), self.order)
+        flat = self._data.reshape(-1, self._data.shape[-1], order=self.order)
+        return Block(flat.T, *self._flat_maps).take(slice(start, stop))
+
+    def pick(self, run: range) -> Block:
+        """Return spaced voxels, counted in Fortran order."""
+        return self._gather(np.arange(run.start, run.stop, run.step), "F")
+
+    @cached_property
+    def _flat_maps(self) -> list[np.ndarray | None]:
+        maps = (self.mask, self.noise_map)
+        return [None if a is None else np.ravel(a, self.order) for a in maps]
+
+    def _gather(self, flat: np.ndarray, order: Literal["C", "F"]) -> Block:
+        voxels = np.unravel_index(flat, self._data.shape[:-1], order=order)
+        mask, sigma = (
+            None if a is None else np.atleast_1d(a)[voxels]
             for a in (self.mask, self.noise_map)
         )
-        if self._data.flags[f"{self.order}_CONTIGUOUS"]:  # type: ignore[index]
-            flat = self._data.reshape(-1, self._data.shape[-1], order=self.order)
-            yield slice(None), flat.T, mask, noise
-            return
-        for start in range(0, self.n_voxels, BLOCK):
-            at = slice(start, min(start + BLOCK, self.n_voxels))
-            voxels = self._positions(np.arange(at.start, at.stop), self.order)
-            yield (
-                at,
-                self._data[voxels].T,
-                None if mask is None else mask[at],
-                None if noise is None else noise[at],
-            )
-
-    def fetch(self, runs: list[range]) -> Iterator[Sample]:
-        """Yield the voxels of each run, in Fortran order, for `draw_sample`."""
-        for run in runs:
-            voxels = self._positions(np.arange(run.start, run.stop, run.step), "F")
-            mask, noise = (
-                None if a is None else np.atleast_1d(a)[voxels]
-                for a in (self.mask, self.noise_map)
-            )
-            yield Sample.of(self._data[voxels].T, mask, noise)
-
-    def _positions(
-        self, flat: np.ndarray, order: Literal["C", "F"]
-    ) -> tuple[np.ndarray, ...]:
-        return np.unravel_index(flat, self._data.shape[:-1], order=order)
+        return Block(self._data[voxels].T, mask, sigma)
 
     def reshape(self, values: np.ndarray) -> np.ndarray:
         """View values (voxels,) or (K, voxels) as (...) or (..., K)."""

@@ -6,18 +6,19 @@ import numpy as np
 
 from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.reconst.design import Design
-from dipy_antipodal.reconst.estimators import relative_noise
-from dipy_antipodal.reconst.kernel import Kernel
-from dipy_antipodal.reconst.odf import log_log, reciprocal
-from dipy_antipodal.reconst.prior import (
+from dipy_antipodal.reconst.estimators.learning import (
     ENOUGH_VOXELS,
-    SignalPrior,
     can_learn,
     learn_prior,
 )
+from dipy_antipodal.reconst.estimators.single_shell import relative_noise
+from dipy_antipodal.reconst.kernel import Kernel
+from dipy_antipodal.reconst.odf import log_log, reciprocal
+from dipy_antipodal.reconst.prior import SignalPrior
 from dipy_antipodal.reconst.rician import rician_variance
 from dipy_antipodal.reconst.sampling import Sample, foreground
 from dipy_antipodal.reconst.settings import Settings
+from dipy_antipodal.reconst.sigma import Sigma
 from dipy_antipodal.sphere.harmonics import WORKING_BASIS
 
 ENOUGH_B0S = 3
@@ -25,17 +26,16 @@ ENOUGH_B0S = 3
 
 @dataclass(frozen=True)
 class Calibration:
-    """Settings with nothing left to learn, and the noise level if it was sought."""
+    """A shell's settings and sigma, with nothing left to learn."""
 
     settings: Settings
-    sigma: float | None = None
-    sigma_source: str | None = None  # "b0", "likelihood", "given" or "map"
+    sigma: Sigma
 
 
 def calibrate(
-    design: Design, settings: Settings, sample: Sample, *, find_sigma: bool
+    design: Design, settings: Settings, sigma: Sigma, sample: Sample
 ) -> Calibration:
-    """Learn the prior if `settings` ask for it, and sigma if `find_sigma`."""
+    """Learn whichever of the prior and sigma is set to "auto"."""
     tissue = foreground(design, sample)
     if 0 < len(tissue) < ENOUGH_VOXELS:
         warn(
@@ -47,9 +47,9 @@ def calibrate(
     if settings.learns:
         prior = _settle_prior(design, tissue, settings.odf_type)
         settings = replace(settings, smooth=prior or 0.0)
-    if not find_sigma or not len(tissue):
-        return Calibration(settings)
-    return Calibration(settings, *_settle_sigma(design, tissue, prior))
+    if sigma.learns:
+        sigma = _settle_sigma(design, tissue, prior) if len(tissue) else Sigma()
+    return Calibration(settings, sigma)
 
 
 def _settle_prior(design: Design, tissue: Sample, odf_type: str) -> SignalPrior | None:
@@ -76,10 +76,8 @@ def _settle_prior(design: Design, tissue: Sample, odf_type: str) -> SignalPrior 
     return prior
 
 
-def _settle_sigma(
-    design: Design, tissue: Sample, prior: SignalPrior | None
-) -> tuple[float, str]:
-    """Estimate sigma, say how, and return it with its source."""
+def _settle_sigma(design: Design, tissue: Sample, prior: SignalPrior | None) -> Sigma:
+    """Estimate sigma, and say how."""
     doubtful = len(design.shell.volumes) < 28 and design.shell.b > 1500
     enough = len(design.b0_volumes) >= (2 if doubtful else ENOUGH_B0S)
     if enough and (sigma := _sigma_from_b0s(tissue.data[design.b0_volumes])):
@@ -87,16 +85,16 @@ def _settle_sigma(
     else:
         source, origin = "likelihood", "the likelihood"
         # A lower output order would leave real detail over, to be taken for noise.
-        fullest = design.fullest()
-        known = prior if fullest is design else None
-        sigma = _sigma_from_likelihood(fullest, tissue, known)
+        detailed = design.at_least_default_order()
+        known = prior if detailed is design else None
+        sigma = _sigma_from_likelihood(detailed, tissue, known)
         if doubtful:
             warn(
                 f"Shell {design.shell}: with so few directions, sigma 'auto' cannot "
                 "tell fine detail from noise, and may be far off. Give a number or map."
             )
     inform(f"Shell {design.shell}: sigma {sigma:.4g}, estimated from {origin}.")
-    return sigma, source
+    return Sigma(source, sigma)
 
 
 def _learn(design: Design, tissue: Sample) -> SignalPrior | None:

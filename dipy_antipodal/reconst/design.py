@@ -50,7 +50,7 @@ class Design:
         self.method = "rings" if on_rings else "least_squares"
         self.noise_gain = conditioning(self.order, shell.directions).noise_gain
 
-    def fullest(self) -> "Design":
+    def at_least_default_order(self) -> "Design":
         """Return this design, or the shell's default one if that has a higher order."""
         default = best_order(self.shell, self._match, DEFAULT_MAX_ORDER)
         return Design(self._table, self.shell, None) if default > self.order else self

@@ -1,13 +1,12 @@
-"""The one fitting path: a block of voxels in, a block of coefficients out."""
+"""Fit one shell: a block of voxels in, a block of coefficients out."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dipy_antipodal.messages import warn
 from dipy_antipodal.reconst.background import nonzero, runs
 from dipy_antipodal.reconst.design import Design
-from dipy_antipodal.reconst.estimators import make_estimator, widen
+from dipy_antipodal.reconst.estimators.single_shell import make_estimator, widen
 from dipy_antipodal.reconst.odf import (
     CSA_MEAN,
     csa_factors,
@@ -22,6 +21,9 @@ from dipy_antipodal.sphere.harmonics import basis_matrix
 
 BLOCK = 2000
 """Voxels fitted at a time: few enough that the work stays in the CPU's cache."""
+
+NOT_FINITE, NO_B0 = 1, 2
+"""Why a voxel could not be fitted."""
 
 # A fixed count, not convergence: below SNR 1 the Rician mean is flat, and its
 # exact inverse would blow the noise up.
@@ -100,8 +102,8 @@ class Kernel:
     ) -> np.ndarray:
         """Fill `out` from data (volumes, voxels) of any real dtype.
 
-        `mask` and a `sigma` map are (voxels,). Returns a code for each voxel, for
-        `count_faults`: 1 if it is not finite, 2 if it could not be normalised.
+        `mask` and a `sigma` map are (voxels,). Returns each voxel's fault: 0 for
+        none, `NOT_FINITE` or `NO_B0`.
         """
         with np.errstate(all="ignore"):  # such voxels are found and counted
             for run, filled in runs(data, mask):
@@ -191,11 +193,11 @@ class Kernel:
         finite = np.isfinite(
             out.coeffs[0] if out.b0 is None else out.coeffs[0] + out.b0
         )
-        faults = (~finite).astype(np.uint8)
+        faults = ~finite * np.uint8(NOT_FINITE)
         if self.settings.normalize and out.b0 is not None:
             scale = reciprocal(out.b0)
             out.coeffs *= scale
-            faults[finite & (scale == 0)] = 2
+            faults[finite & (scale == 0)] = NO_B0
         skipped = faults != 0
         if mask is not None:
             faults *= mask
@@ -204,17 +206,3 @@ class Kernel:
             for array in out.arrays():
                 np.copyto(array, 0, where=skipped)
         return faults
-
-
-def count_faults(faults: np.ndarray) -> np.ndarray:
-    """Count the two kinds of fault in `Kernel.fit`'s codes, shape (2,)."""
-    return np.array([np.count_nonzero(faults == code) for code in (1, 2)])
-
-
-def warn_of_faults(counts: np.ndarray) -> None:
-    """Give the one warning for all voxels that were set to zero."""
-    causes = ("NaN or infinity", "a b0 of zero or less, which cannot normalise")
-    found = [f"{n} with {cause}" for n, cause in zip(counts, causes, strict=True) if n]
-    if found:
-        total = int(counts.sum())
-        warn(f"{total} voxel{'s' * (total != 1)} set to zero: {' and '.join(found)}.")

@@ -8,15 +8,14 @@ from numpy.typing import ArrayLike
 
 from dipy_antipodal.acquisition.shells import select_shell
 from dipy_antipodal.acquisition.table import Table
-from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.reconst.arrays import VoxelArray
-from dipy_antipodal.reconst.calibrate import calibrate
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.fit import OptimalAntipodalSHFit
-from dipy_antipodal.reconst.kernel import Kernel, count_faults, warn_of_faults
+from dipy_antipodal.reconst.fitter import Fitter
+from dipy_antipodal.reconst.kernel import BLOCK
 from dipy_antipodal.reconst.prior import SignalPrior
-from dipy_antipodal.reconst.sampling import draw_sample
-from dipy_antipodal.reconst.settings import Settings, Smoothing, is_level
+from dipy_antipodal.reconst.settings import Settings, Smoothing
+from dipy_antipodal.reconst.sigma import Sigma
 from dipy_antipodal.sphere.harmonics import DEFAULT_BASIS, basis_matrix, indices
 
 
@@ -87,7 +86,6 @@ class OptimalAntipodalSHModel(SphHarmModel):
         self._design = Design(table, select_shell(table, shell), sh_order_max)
         self._settings.check(self._design)
         self._design.announce()
-        self._kernel: Kernel | None = None
         self.l_values, self.m_values = indices(self._design.order)
 
     # Read-only, since the operators are built from them.
@@ -123,39 +121,28 @@ class OptimalAntipodalSHModel(SphHarmModel):
         OptimalAntipodalSHFit
             Voxels with NaN or infinity are zero in it, and counted in a warning.
         """
-        find_sigma = isinstance(sigma, str) and sigma == "auto"
-        noise_map = sigma if np.ndim(sigma) else None  # type: ignore[arg-type]
-        level = None if find_sigma or noise_map is not None else _noise_level(sigma)
-        voxels = VoxelArray(data, len(self.gtab.bvals), mask, noise_map)
-        settings = self._settings
-        if settings.learns or find_sigma:
-            sample = draw_sample(voxels.n_voxels, voxels.fetch)
-            learnt = calibrate(self._design, settings, sample, find_sigma=find_sigma)
-            settings, level = learnt.settings, learnt.sigma if find_sigma else level
-
-        kernel = self._kernel_for(settings, voxels.dtype)
-        fitted = kernel.allocate(voxels.n_voxels, voxel_major=voxels.order == "C")
-        faults = np.zeros(2, int)
-        for at, block, inside, noise in voxels.blocks():
-            noise_level = (level or None) if noise is None else noise
-            faults += count_faults(kernel.fit(block, inside, noise_level, fitted[at]))
-        warn_of_faults(faults)
+        is_map = np.ndim(sigma) > 0  # type: ignore[arg-type]
+        noise = Sigma("map") if is_map else Sigma.of(sigma)
+        voxels = VoxelArray(data, len(self.gtab.bvals), mask, sigma if is_map else None)
+        fitter = Fitter([self._design], self._settings, noise, voxels)
+        results = fitter.allocate(voxels.n_voxels, voxel_major=voxels.order == "C")
+        # A scattered array is copied as it is read, so only a part at a time.
+        step = max(voxels.n_voxels, 1) if voxels.is_contiguous else BLOCK
+        for start in range(0, voxels.n_voxels, step):
+            stop = min(start + step, voxels.n_voxels)
+            fitter.fit(start, stop, [result[start:stop] for result in results])
+        fitter.warn_of_faults()
+        fitted, calibration = results[0], fitter.calibrations[0]
+        smooth = calibration.settings.smooth
         return OptimalAntipodalSHFit(
             self,
             voxels.reshape(fitted.coeffs),
             voxels.mask,
             b0=None if fitted.b0 is None else voxels.reshape(fitted.b0),
             csa=None if fitted.csa is None else voxels.reshape(fitted.csa),
-            prior=settings.smooth if isinstance(settings.smooth, SignalPrior) else None,
-            sigma=level if voxels.noise_map is None else voxels.noise_map,
+            prior=smooth if isinstance(smooth, SignalPrior) else None,
+            sigma=voxels.noise_map if is_map else calibration.sigma.level,
         )
-
-    def _kernel_for(self, settings: Settings, dtype: np.dtype) -> Kernel:
-        # Kept, because peaks_from_model calls fit once a voxel.
-        kernel = self._kernel
-        if kernel is None or (kernel.settings, kernel.dtype) != (settings, dtype):
-            self._kernel = kernel = Kernel(self._design, settings, dtype)
-        return kernel
 
     def sampling_matrix(self, sphere: Sphere) -> np.ndarray:
         """Evaluate the model's basis on a sphere.
@@ -174,14 +161,3 @@ class OptimalAntipodalSHModel(SphHarmModel):
             matrix = basis_matrix(self.sh_order_max, sphere.vertices, self.sh_basis)
             self.cache_set("sampling_matrix", sphere, matrix)
         return matrix
-
-
-def _noise_level(sigma: object) -> float | None:
-    if sigma is None:
-        return None
-    value = np.asarray(sigma).item()
-    if not is_level(value):
-        raise AntipodalError(
-            f"sigma must be a number from 0, a noise map or 'auto'; got {sigma!r}."
-        )
-    return float(value)

@@ -1,4 +1,4 @@
-"""A prior on the coefficients, learnt from the data by marginal likelihood.
+"""The prior on one shell's coefficients that ``smooth="auto"`` learns.
 
 Degree 0 is free. The other coefficients are Gaussian, with ``scale * variance`` at
 degree 2 and less at each degree above. The scale differs between voxels and has a
@@ -7,28 +7,10 @@ CSF lose their noise.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.reconst.design import Design
-from dipy_antipodal.sphere.harmonics import indices
-from dipy_antipodal.sphere.placement import first_minimum
-
-ENOUGH_VOXELS = 20
-
-# The likelihood is searched on a grid: it has plateaus that stall local methods,
-# and a grid point does not move with rounding.
-_DECAYS = np.exp(np.linspace(-7, 0.4, 38))
-_NOISE_RATIOS = np.exp(np.arange(-34, 9, 0.1))  # noise variance over `variance`
-_SCALES = 3.0 ** np.arange(-5, 3)
-_NO_NOISE = 1e-13  # of the signal's power; about the rounding of float32
-_EM_STEPS = 60
-# Tensor spectra fall faster than geometrically. Without this, part of the noise
-# passes for signal. Stored priors depend on it, so it may not change.
-_BEND = 0.75
-_LEAST_WEIGHT = 1e-4  # for tissue that the sample missed
 
 
 @dataclass(frozen=True)
@@ -80,128 +62,3 @@ class SignalPrior:
             raise AntipodalError(
                 "A prior needs positive, finite numbers, and a weight for each scale."
             )
-
-
-def components(design: Design, decay: float) -> tuple[np.ndarray, np.ndarray]:
-    """Find the patterns over directions in which signal and noise are independent.
-
-    Returns the orthonormal patterns (n, K - 1), each with zero mean, and the
-    signal's variance in each (K - 1,) per unit of the prior's `variance`.
-    """
-    degree, _ = indices(design.order)
-    steps = decay * _BEND ** np.minimum(np.arange(design.order // 2 - 1), 4)
-    spectrum = np.cumprod(np.r_[1, steps])
-    # Through Q, so that the faintest patterns still lie within the harmonics.
-    q, r = design.anisotropy
-    turn, singular, _ = np.linalg.svd(r * np.sqrt(spectrum[degree[1:] // 2 - 1]))
-    return q @ turn, singular**2
-
-
-def can_learn(design: Design) -> bool:
-    """Tell whether anything in the design separates signal from noise."""
-    return design.order > 2 or (design.order == 2 and design.n_spare > 0)
-
-
-@lru_cache(maxsize=2)
-def _grid(design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Tabulate what the likelihood needs, once for all voxels fitted one by one."""
-    patterns, signal = zip(*(components(design, d) for d in _DECAYS), strict=True)
-    total = np.array(signal)[:, None, :] + _NOISE_RATIOS[:, None]
-    log_det = np.log(total).sum(axis=2) + design.n_spare * np.log(_NOISE_RATIOS)
-    return np.array(patterns), 1 / total, log_det
-
-
-def learn_prior(
-    design: Design, samples: np.ndarray, map_level: float | None = None
-) -> SignalPrior | None:
-    """Learn from samples (n, voxels). None if they are constant in every voxel."""
-    centred = samples - samples.mean(axis=0)
-    n, n_voxels = centred.shape
-    if not np.ptp(samples, axis=0).any():
-        return None
-
-    patterns, _, log_det = _grid(design)
-    # Noise differs from voxel to voxel. What all voxels share is signal, even where
-    # the prior finds it unlikely, as in a single straight bundle.
-    varying, freedom = centred, n_voxels
-    if n_voxels >= ENOUGH_VOXELS:
-        varying, freedom = centred - centred.mean(axis=1, keepdims=True), n_voxels - 1
-    power = np.mean(centred**2)
-    noise_variance = _learn_noise(design, varying, freedom, power)
-
-    variance = noise_variance / _NOISE_RATIOS
-    if noise_variance > _NO_NOISE * power:
-        cost = (n - 1) * np.log(variance / power) + log_det
-        cost += _misfit(design, centred, n_voxels) / variance
-        i, j = divmod(first_minimum(cost.ravel()), len(_NOISE_RATIOS))
-    else:  # keep every degree, however faint
-        i, j = len(_DECAYS) - 1, 0
-
-    noise = np.sqrt(noise_variance)
-    snr = components(design, _DECAYS[i])[1] / _NOISE_RATIOS[j]
-    weights = _learn_weights(np.outer(_SCALES, snr), patterns[i].T @ centred / noise)
-    return SignalPrior(
-        b=design.shell.b,
-        noise=float(noise),
-        variance=float(variance[j]),
-        decay=float(_DECAYS[i]),
-        scales=tuple(_SCALES.tolist()),
-        weights=tuple(weights.tolist()),
-        n_voxels=n_voxels,
-        map_level=map_level,
-    )
-
-
-def _misfit(design: Design, centred: np.ndarray, freedom: int) -> np.ndarray:
-    """Return the mean of y' C^-1 y at each grid point, for a variance of 1."""
-    patterns, precision, _ = _grid(design)
-    moment = centred @ centred.T / freedom
-    power = np.maximum(np.sum((moment @ patterns) * patterns, axis=1), 0)
-    misfit = (precision @ power[..., None])[..., 0]
-    if design.n_spare:
-        residual = centred - patterns[-1] @ (patterns[-1].T @ centred)
-        misfit += np.sum(residual**2) / freedom / _NOISE_RATIOS
-    return misfit
-
-
-def _learn_noise(
-    design: Design, centred: np.ndarray, freedom: int, power: float
-) -> float:
-    """Return the likeliest noise variance, but no less than `_NO_NOISE` of `power`."""
-    least, n = _NO_NOISE * power, len(centred)
-    if np.mean(centred**2) <= least:
-        return least
-    # Given the decay and the ratio, the best variance has a closed form.
-    moment = centred @ centred.T / freedom
-    variance = _misfit(design, centred, freedom) / (n - 1)
-    cost = (n - 1) * np.log(variance / np.trace(moment)) + _grid(design)[2]
-    i, j = divmod(first_minimum(cost.ravel()), len(_NOISE_RATIOS))
-    if freedom * (cost[i, j] - _noiseless_cost(design, moment)) > 10 + design.order:
-        return least
-    return max(float(variance[i, j] * _NOISE_RATIOS[j]), least)
-
-
-def _noiseless_cost(design: Design, moment: np.ndarray) -> float:
-    """Cost the rival account: no noise, and any variance for each degree.
-
-    Without spare directions, a spectrum that falls slowly would pass for noise.
-    """
-    if design.n_spare:
-        return np.inf
-    degree = indices(design.order)[0][1:] // 2 - 1
-    power = np.sum((design.exact[1:] @ moment) * design.exact[1:], axis=1)
-    counts = np.bincount(degree)
-    variances = np.bincount(degree, power / np.trace(moment)) / counts
-    log_det = 2 * np.linalg.slogdet(design.anisotropy[1])[1]
-    return float(counts @ np.log(np.maximum(variances, 1e-16)) + log_det)
-
-
-def _learn_weights(snr: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Find the share of each scale, by EM, from components z (K - 1, voxels)."""
-    log_like = -0.5 * (1 / (1 + snr) @ z**2 + np.log1p(snr).sum(axis=1)[:, None])
-    like = np.exp(np.maximum(log_like - log_like.max(axis=0), -60))
-    weights = np.full(len(snr), 1 / len(snr))
-    for _ in range(_EM_STEPS):
-        weights *= like @ (1 / (weights @ like)) / z.shape[1]
-    weights = np.maximum(weights, _LEAST_WEIGHT)
-    return weights / weights.sum()

@@ -1,11 +1,12 @@
 """Choose the voxels to learn from: an even sample of the foreground."""
 
-from collections.abc import Callable, Iterable
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.voxels import Block, Voxels
 from dipy_antipodal.sphere.harmonics import n_coefficients
 
 _WANTED = 8192
@@ -19,10 +20,9 @@ class Sample:
     sigma: np.ndarray | None  # (voxels,), from a noise map
 
     @classmethod
-    def of(
-        cls, data: np.ndarray, mask: np.ndarray | None, sigma: np.ndarray | None
-    ) -> "Sample":
+    def of(cls, block: Block) -> "Sample":
         """Keep the voxels that are inside the mask and not empty."""
+        data, mask, sigma = block
         keep = data.any(axis=0)
         if mask is not None:
             keep &= mask
@@ -36,17 +36,12 @@ class Sample:
         return self.data.shape[1]
 
 
-def draw_sample(
-    n_voxels: int, fetch: Callable[[list[range]], Iterable[Sample]]
-) -> Sample:
-    """Sample a scan, given a function that fetches ranges of its voxels.
-
-    Voxels count in Fortran order, so arrays and files give the same sample,
-    however they are split into blocks.
-    """
+def draw_sample(voxels: Voxels) -> Sample:
+    """Sample a scan. Arrays and files give the same sample, however they are stored."""
+    n_voxels = math.prod(voxels.grid)
     thinning = max(n_voxels // (2 * _WANTED), 1)
     while True:
-        parts = list(fetch(_runs(n_voxels, thinning)))
+        parts = [Sample.of(voxels.pick(run)) for run in _runs(n_voxels, thinning)]
         found = sum(map(len, parts))
         if thinning == 1 or found >= _WANTED // 4:
             break

@@ -74,14 +74,14 @@ def _figure(figure: Figure, caption: str) -> str:
 
 def _shell_facts(shell: ShellSummary) -> dict[str, str]:
     design, calibration = shell.design, shell.calibration
-    smooth, source = calibration.settings.smooth, calibration.sigma_source
+    smooth, sigma = calibration.settings.smooth, calibration.sigma
     if isinstance(smooth, SignalPrior):
         smoothing = f"learnt prior: noise {smooth.noise:.4g}, decay {smooth.decay:.3g}"
     else:
         smoothing = f"Laplace-Beltrami {smooth}" if smooth else "none"
-    rician = "from a noise map" if source == "map" else "none"
-    if calibration.sigma:
-        rician = f"sigma {calibration.sigma:.4g} ({source})"
+    rician = "from a noise map" if sigma.source == "map" else "none"
+    if sigma.level:
+        rician = f"sigma {sigma.level:.4g} ({sigma.source})"
     return {
         "order": f"{design.order} ({design.n_coefficients} coefficients)",
         "method": design.method.replace("_", " "),

@@ -29,22 +29,21 @@ class ShellSummary:
 
 
 def summarise_shell(
-    kernel: Kernel,
+    design: Design,
     calibration: Calibration,
     sample: Sample,
     slices: dict[int, Fitted],
     slice_shape: tuple[int, int],
 ) -> ShellSummary:
     """Summarise a shell from a sample of the scan and some fitted slices."""
-    design, settings = kernel.design, kernel.settings
+    settings = calibration.settings
     tissue = foreground(design, sample)
     measured = tissue.data[design.shell.volumes]
     raw = design.exact @ measured
     plain = replace(settings, sh_basis=WORKING_BASIS, normalize=False, odf_type="qball")
     refit = Kernel(design, plain, tissue.data.dtype)
     fitted = refit.allocate(len(tissue))
-    sigma = calibration.sigma if tissue.sigma is None else tissue.sigma
-    refit.fit(tissue.data, None, sigma, fitted)
+    refit.fit(tissue.data, None, calibration.sigma.at(tissue.sigma), fitted)
 
     def mean_square(values: np.ndarray) -> np.ndarray:
         return np.sum(values**2, axis=1) / max(len(tissue), 1)

@@ -1,4 +1,4 @@
-"""The Workflow classes, batch planning and console entry points."""
+"""The interface: the console scripts and the DIPY Workflow classes."""
 
 from typing import TYPE_CHECKING, Any
 

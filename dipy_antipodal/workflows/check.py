@@ -1,41 +1,66 @@
 """The checker command."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from json import dumps
 from pathlib import Path
+from typing import Any
 
 from dipy_antipodal.acquisition.judge import ShellVerdict, TableVerdict, judge_table
-from dipy_antipodal.acquisition.table import B0_THRESHOLD
-from dipy_antipodal.io.atomic import write_files
-from dipy_antipodal.io.gradients import PathLike, read_table
+from dipy_antipodal.io.staging import write_files
 from dipy_antipodal.messages import AntipodalError, collect, replay
-from dipy_antipodal.workflows.plotting import draw_table
+from dipy_antipodal.options import PathLike, option
+from dipy_antipodal.pipeline.inputs import TableOptions
+from dipy_antipodal.workflows.parsers import Command
+from dipy_antipodal.workflows.plotting import draw_table, plot_option
 
 
-def run_check(
-    inputs: Sequence[PathLike],
-    *,
-    grad: PathLike | None = None,
-    b0_threshold: float = B0_THRESHOLD,
-    exclude: Sequence[int] | None = None,
-    json: bool = False,
-    out_plot: PathLike | None = None,
-    force: bool = False,
-) -> None:
+@dataclass(kw_only=True)
+class CheckOptions(TableOptions):
+    """The options of ``dipy_check_antipodal``. `inputs` holds the bval and bvec."""
+
+    inputs: Sequence[PathLike] = field(kw_only=False)
+    json: bool = option(False, "Print JSON in place of text.", "outputs")
+    out_plot: PathLike | None = plot_option()
+
+
+COMMAND = Command(
+    "dipy_check_antipodal",
+    "Judge how well each shell of a gradient table suits spherical harmonics.",
+    "BVAL BVEC | --grad TABLE",
+    CheckOptions,
+    examples={
+        "Judge a scan's table.": "dwi.bval dwi.bvec",
+        "Judge an MRtrix3 table, and draw it.": "--grad dwi.b --out_plot table.png",
+    },
+    inputs={
+        "nargs": "*",
+        "default": [],
+        "metavar": "BVAL BVEC",
+        "help": "The FSL gradient files.",
+    },
+)
+
+
+def run(**arguments: Any) -> None:
+    """Judge what the parsed command line asks for."""
+    run_check(CheckOptions(**arguments))
+
+
+def run_check(options: CheckOptions) -> None:
     """Print a verdict on a gradient table."""
-    if len(inputs) not in (0, 2):
+    if len(options.inputs) not in (0, 2):
         raise AntipodalError("Give either a bval and a bvec file, or a grad table.")
-    bval, bvec = inputs or (None, None)
+    bval, bvec = options.inputs or (None, None)
     with collect() as messages:
-        table = read_table(bval, bvec, grad, b0_threshold, exclude)
+        table = options.read_table(bval, bvec, options.grad)
     replay(messages)
     verdict = judge_table(table)
-    if out_plot is not None:
-        picture = {Path(out_plot): draw_table(table, Path(out_plot))}
-        read = [Path(name) for name in (bval, bvec, grad) if name is not None]
-        write_files(picture, force=force, inputs=read)
-    print(dumps(asdict(verdict), indent=2) if json else _as_text(verdict))
+    if options.out_plot is not None:
+        plot = Path(options.out_plot)
+        read = [Path(name) for name in (bval, bvec, options.grad) if name is not None]
+        write_files({plot: draw_table(table, plot)}, force=options.force, inputs=read)
+    print(dumps(asdict(verdict), indent=2) if options.json else _as_text(verdict))
 
 
 def _as_text(verdict: TableVerdict) -> str:

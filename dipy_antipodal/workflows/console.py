@@ -1,44 +1,21 @@
-"""What the console scripts share: logging, signals and exit codes. No numpy here."""
+"""What the console scripts share: logging and a quick start. No numpy here."""
 
 import fnmatch
 import gc
 import importlib.util
 import logging
 import os
-import signal
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from dipy_antipodal.messages import AntipodalError, logger
+from dipy_antipodal.messages import AntipodalError, UsageError, logger
 
 _DATA_ENDINGS = (
     *(".nii", ".gz", ".bval", ".bvec", ".bvals", ".bvecs", ".b", ".json", ".pam5"),
     *(".html", ".htm", ".png", ".svg", ".pdf", ".dvs", ".dat", "_input.txt"),
 )
-_received: list[int] = []
-
-
-class UsageError(AntipodalError):
-    """The options are wrong, whatever the files hold."""
-
-
-class BatchError(AntipodalError):
-    """Some scans of a cohort failed. The others have their results."""
-
-
-class Stopped(KeyboardInterrupt):
-    """A signal asked the program to end."""
-
-    def __init__(self, number: int) -> None:
-        self.exit_code = 128 + number
-
-
-def exit_code(error: Exception) -> int:
-    """Return the documented exit code for an error."""
-    return {UsageError: 2, BatchError: 3}.get(type(error), 1)  # type: ignore[arg-type]
 
 
 def limit_blas() -> None:
@@ -75,37 +52,7 @@ def _defer(name: str) -> None:
 
 
 @contextmanager
-def stoppable() -> Iterator[None]:
-    """Raise `Stopped` on Ctrl-C, SIGTERM or SIGHUP, so that clean-up runs."""
-    previous: dict[int, Any] = {}
-
-    def stop(number: int, _: object) -> None:
-        for other in previous:  # a second signal must not cut the clean-up short
-            signal.signal(other, signal.SIG_IGN)
-        _received.append(number)
-        raise_if_stopped()
-
-    if threading.current_thread() is threading.main_thread():
-        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-            number = getattr(signal, name, None)
-            if number and signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
-                previous[number] = signal.signal(number, stop)
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-        _received.clear()
-
-
-def raise_if_stopped() -> None:
-    """Raise `Stopped` again: the first is lost if it lands in a finaliser."""
-    if _received:
-        raise Stopped(_received[0])
-
-
-@contextmanager
-def console_logging(level: str) -> Iterator[None]:
+def console_logging() -> Iterator[None]:
     """Send progress to stdout, and warnings and errors to stderr."""
     before = (logger.handlers, logger.level, logger.propagate)
     out, err = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
@@ -114,7 +61,6 @@ def console_logging(level: str) -> Iterator[None]:
     for handler in (out, err):
         handler.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))
     logger.handlers, logger.propagate = [out, err], False
-    logger.setLevel(level)
     try:
         yield
     finally:
@@ -124,13 +70,15 @@ def console_logging(level: str) -> Iterator[None]:
         logger.setLevel(before[1])
 
 
-def add_log_file(name: str, arguments: list[str]) -> None:
+def add_log_file(name: str, arguments: dict[str, Any]) -> None:
     """Append the log to a file too, unless that could be an input or an output."""
+    lists = (v if isinstance(v, list) else [v] for v in arguments.values())
+    words = [word for values in lists for word in values if isinstance(word, str)]
     real = os.path.realpath(name)
     named = any(
         fnmatch.fnmatch(real, os.path.realpath(argument))
         or real == os.path.realpath(argument)
-        for argument in arguments
+        for argument in words
     )
     if named or real.lower().endswith(_DATA_ENDINGS):
         raise UsageError(f"--log_file {name} could be a data file. Use a .log name.")

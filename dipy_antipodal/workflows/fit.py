@@ -1,95 +1,40 @@
-"""The fit command: plan every scan, then run the plans, then sum up."""
+"""The fit command."""
 
-import logging
-from contextlib import closing
-from pathlib import Path
+from typing import Any
 
-from dipy_antipodal.io.atomic import refuse_overlap
-from dipy_antipodal.messages import AntipodalError, Message, collect, logger, replay
-from dipy_antipodal.workflows.cohort import BidsCohort, Cohort
-from dipy_antipodal.workflows.console import BatchError
-from dipy_antipodal.workflows.execute import describe_failure
-from dipy_antipodal.workflows.options import FitOptions
-from dipy_antipodal.workflows.plan import Plan, make_plan
-from dipy_antipodal.workflows.resume import needs_fitting
-from dipy_antipodal.workflows.runners import run_plans
+from dipy_antipodal.cohort.options import FitOptions
+from dipy_antipodal.cohort.run import run_fit
+from dipy_antipodal.messages import AntipodalError, UsageError
+from dipy_antipodal.workflows.parsers import Command
 
-
-class _Tally:
-    """Logs what happens to each scan. A lone scan's failure is the command's."""
-
-    def __init__(self, is_batch: bool) -> None:
-        self._is_batch = is_batch
-        self.failed: list[Path] = []
-
-    def say(self, scan: Path, messages: list[Message]) -> None:
-        replay(messages, f"{scan}: " if self._is_batch else "")
-
-    def fail(self, scan: Path, error: str, messages: list[Message]) -> None:
-        self.say(scan, [m for m in messages if m[0] == logging.DEBUG])
-        if not self._is_batch:
-            raise AntipodalError(error)
-        logger.error("%s: %s", scan, error)
-        self.failed.append(scan)
+COMMAND = Command(
+    "dipy_fit_antipodal",
+    "Fit spherical harmonics (SH) to each shell of a diffusion scan, or of many scans.",
+    "DWI [BVAL BVEC]",
+    FitOptions,
+    examples={
+        "Fit a scan. dwi.bval and dwi.bvec are found beside it.": "dwi.nii.gz",
+        "Suppress noise, and write coefficients that MRtrix3 reads.": (
+            "dwi.nii.gz --mask mask.nii.gz --smooth auto --mrtrix"
+        ),
+        "Fit many scans. The same command resumes an interrupted run.": (
+            "'in/*/dwi.nii.gz' --out_dir out --skip_existing"
+        ),
+    },
+    inputs={
+        "nargs": "+",
+        "metavar": "DWI [BVAL BVEC]",
+        "help": "A 4D NIfTI image and its FSL gradient files. If you give the image "
+        "alone, the files with the same name beside it are used. For many scans, give "
+        "a pattern in quotes.",
+    },
+)
 
 
-def run_fit(options: FitOptions) -> list[Plan]:
-    """Fit every scan, and return the plans of those that now have results."""
-    cohort = (BidsCohort if options.bids else Cohort)(options)
-    tally = _Tally(cohort.is_batch)
-    plans = _plan_all(cohort, options, tally)
-    due: list[Plan] = []
-    done: list[Plan] = []
-    for plan in plans:
-        try:
-            with collect() as messages:
-                wanted = needs_fitting(plan)
-            plan.messages += messages
-        except (AntipodalError, OSError) as error:
-            tally.fail(plan.scan.path, str(error), [])
-            continue
-        skipping = [(logging.INFO, "Already fitted with these settings; skipped.")]
-        tally.say(plan.scan.path, plan.messages if wanted else skipping)
-        (due if wanted else done).append(plan)
-    n_skipped = len(done)
-    if due:
-        cohort.begin()
-    with closing(run_plans(due, options)) as outcomes:
-        for index, (messages, failure) in outcomes:
-            if failure is None:
-                tally.say(due[index].scan.path, messages)
-                done.append(due[index])
-            else:
-                tally.fail(due[index].scan.path, failure, messages)
-    if cohort.is_batch:
-        _sum_up(len(done) - n_skipped, n_skipped, tally.failed)
-    return sorted(done, key=lambda plan: plan.scan.path)
-
-
-def _plan_all(cohort: Cohort, options: FitOptions, tally: _Tally) -> list[Plan]:
-    plans, inputs = [], cohort.named_files()
-    for scan in cohort.scans:
-        with collect() as messages:
-            try:
-                subject = cohort.subject(scan)
-                inputs += subject.inputs.values()
-                plans.append(make_plan(subject, options))
-                plans[-1].messages = messages
-            except Exception as error:
-                tally.fail(scan.path, describe_failure(error, messages), messages)
-    outputs = [
-        (path, f"the {kind.replace('_', ' ')} of {plan.scan.path}")
-        for plan in plans
-        for kind, paths in plan.outputs().items()
-        for path in paths
-    ]
-    refuse_overlap(outputs, inputs)
-    return plans
-
-
-def _sum_up(n_fitted: int, n_skipped: int, failed: list[Path]) -> None:
-    summary = f"{n_fitted} fitted, {n_skipped} skipped, {len(failed)} failed"
-    if failed:
-        names = ", ".join(map(str, sorted(failed)[:10])) + ", ..." * (len(failed) > 10)
-        raise BatchError(f"{summary}: {names}")
-    logger.info("%s.", summary)
+def run(**arguments: Any) -> None:
+    """Fit what the parsed command line asks for."""
+    try:
+        options = FitOptions(**arguments)
+    except AntipodalError as error:
+        raise UsageError(str(error)) from None
+    run_fit(options)

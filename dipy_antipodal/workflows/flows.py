@@ -1,34 +1,70 @@
-"""The three commands as DIPY workflows.
+"""The three commands as DIPY workflows."""
 
-DIPY's parser finds each type by a substring of its docstring entry, and matches
-entries to parameters by position. Keep them in step.
-"""
-
+import inspect
 import os
-from collections.abc import Sequence
-from typing import Any
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 from dipy.workflows.workflow import Workflow
 
-from dipy_antipodal.io.gradients import PathLike
-from dipy_antipodal.reconst.settings import Smoothing
-from dipy_antipodal.workflows.check import run_check
-from dipy_antipodal.workflows.fit import run_fit
-from dipy_antipodal.workflows.gen import run_gen
-from dipy_antipodal.workflows.options import FitOptions
+from dipy_antipodal.cohort.options import FitOptions
+from dipy_antipodal.cohort.run import run_fit
+from dipy_antipodal.options import Option, Options, PathLike
+from dipy_antipodal.workflows.check import CheckOptions, run_check
+from dipy_antipodal.workflows.gen import GenOptions, run_gen
+from dipy_antipodal.workflows.parsers import explain
+
+Method = TypeVar("Method", bound=Callable[..., None])
 
 
-def _arguments(local_variables: dict[str, Any]) -> dict[str, Any]:
-    arguments = dict(local_variables)
-    return arguments | {"force": arguments.pop("self")._force_overwrite}
+def _takes(options: type[Options]) -> Callable[[Method], Method]:
+    """Spell a `run` method's options out in its signature and its docstring.
+
+    DIPY's parser reads both. It matches docstring entries to parameters by position.
+    """
+    # DIPY gives `force` to the constructor.
+    declared = [option for option in options.declared() if option.name != "force"]
+    declared.sort(key=lambda option: not option.by_position)
+
+    def describe(run: Method) -> Method:
+        signature = inspect.signature(run)
+        own = [
+            p
+            for p in signature.parameters.values()
+            if p.kind is p.POSITIONAL_OR_KEYWORD
+        ]
+        parameters = [*own, *map(_parameter, declared)]
+        run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        run.__doc__ = "\n".join([inspect.getdoc(run) or "", *map(_entry, declared)])
+        return run
+
+    return describe
 
 
-def _take_inputs(arguments: dict[str, Any], *names: str) -> list[PathLike]:
+def _parameter(option: Option) -> inspect.Parameter:
+    kinds = inspect.Parameter
+    kind = kinds.POSITIONAL_OR_KEYWORD if option.by_position else kinds.KEYWORD_ONLY
+    return inspect.Parameter(
+        option.name, kind, default=option.default, annotation=option.annotation
+    )
+
+
+def _entry(option: Option) -> str:
+    """Write a numpydoc entry whose type DIPY's parser recognises."""
+    kind = "string" if option.value_type is str else option.value_type.__name__
+    kind = f"variable {kind}" if option.takes_several else kind
+    kind += "" if option.details.required else ", optional"
+    text = textwrap.indent(textwrap.fill(explain(option), 76), "    ")
+    return f"{option.name} : {kind}\n{text}"
+
+
+def _files(*arguments: PathLike | Sequence[PathLike] | None) -> list[PathLike]:
     """Join positional files, which ``run_flow`` delivers as one list."""
-    inputs: list[PathLike] = []
-    for value in map(arguments.pop, names):
-        inputs += [value] if isinstance(value, str | os.PathLike) else value or []
-    return inputs
+    files: list[PathLike] = []
+    for value in arguments:
+        files += [value] if isinstance(value, str | os.PathLike) else value or []
+    return files
 
 
 class FitAntipodalFlow(Workflow):
@@ -43,37 +79,13 @@ class FitAntipodalFlow(Workflow):
         """Return the name used in combined workflows."""
         return "fit_antipodal"
 
+    @_takes(FitOptions)
     def run(
         self,
         input_files: PathLike | Sequence[PathLike],
         bvalues_files: PathLike | None = None,
         bvectors_files: PathLike | None = None,
-        *,
-        grad: PathLike | None = None,
-        mask: PathLike | None = None,
-        sh_order_max: int | None = None,
-        shell: float | None = None,
-        b0_threshold: float = 50.0,
-        exclude: Sequence[int] | None = None,
-        normalize: bool = False,
-        sh_basis: str | None = None,
-        sh_frame: str | None = None,
-        mrtrix: bool = False,
-        smooth: Smoothing | PathLike = 0.0,
-        sigma: float | PathLike | None = None,
-        odf_type: str = "qball",
-        num_threads: int | None = None,
-        max_memory: str | int = "1G",
-        jobs: int = 1,
-        scheduler: str | None = None,
-        bids: bool = False,
-        skip_existing: bool = False,
-        out_dir: PathLike = "",
-        out_sh: PathLike = "sh.nii.gz",
-        out_odf: PathLike | None = None,
-        out_gfa: PathLike | None = None,
-        out_pam: PathLike | None = None,
-        out_report: PathLike | None = None,
+        **options: Any,
     ) -> None:
         """Fit spherical harmonics to each shell of a scan, or of a cohort.
 
@@ -87,64 +99,10 @@ class FitAntipodalFlow(Workflow):
             The bval file. By default the one beside the image.
         bvectors_files : string, optional
             The bvec file. By default the one beside the image.
-        grad : string, optional
-            In their place, an MRtrix3 table in the world frame.
-        mask : string, optional
-            Fit only where this image is not zero.
-        sh_order_max : int, optional
-            By default a ring scheme's own order, else the best one up to 8.
-        shell : float, optional
-            Fit the shell at this b-value only.
-        b0_threshold : float, optional
-            The highest b-value of a b0.
-        exclude : variable int, optional
-            Volumes to leave out, counting from 0.
-        normalize : bool, optional
-            Divide by the mean b0.
-        sh_basis : string, optional
-            descoteaux07_legacy (used if none is given), descoteaux07, tournier07
-            or tournier07_legacy.
-        sh_frame : string, optional
-            bvec (used if none is given), voxel or world.
-        mrtrix : bool, optional
-            Short for tournier07 in the world frame.
-        smooth : string, optional
-            A Laplace-Beltrami weight, auto, or the sidecar of an auto fit.
-        sigma : string, optional
-            Correct the Rician bias for this noise: a number, a map, or auto.
-        odf_type : string, optional
-            qball or csa.
-        num_threads : int, optional
-            Threads in all. By default the CPUs that the process is allowed.
-        max_memory : string, optional
-            Memory for each scan. The rest spills to a scratch file.
-        jobs : int, optional
-            Scans to fit at a time, in local processes.
-        scheduler : string, optional
-            The address of a Dask scheduler to run on.
-        bids : bool, optional
-            The input is a BIDS folder.
-        skip_existing : bool, optional
-            Skip scans with complete results from the same settings.
-        out_dir : string, optional
-            Where outputs go.
-        out_sh : string, optional
-            The signal's coefficients.
-        out_odf : string, optional
-            The ODF's coefficients.
-        out_gfa : string, optional
-            Generalised fractional anisotropy.
-        out_pam : string, optional
-            Peaks and ODF for dipy_track, as .pam5.
-        out_report : string, optional
-            A quality report, as .html.
         """
-        arguments = _arguments(locals())
-        inputs = _take_inputs(
-            arguments, "input_files", "bvalues_files", "bvectors_files"
-        )
+        inputs = _files(input_files, bvalues_files, bvectors_files)
         outputs: dict[str, list[str]] = {}
-        for plan in run_fit(FitOptions(inputs, **arguments)):
+        for plan in run_fit(FitOptions(inputs, force=self._force_overwrite, **options)):
             for kind, paths in plan.outputs().items():
                 outputs.setdefault(f"out_{kind}", []).extend(map(str, paths))
         self.last_generated_outputs = {
@@ -161,43 +119,15 @@ class GenAntipodalFlow(Workflow):
         """Return the name used in combined workflows."""
         return "gen_antipodal"
 
-    def run(
-        self,
-        sh_order_max: int | Sequence[int] = (),
-        bvals: float | Sequence[float] = (),
-        *,
-        n_b0: int = 1,
-        placement: str = "optimal",
-        ordering: str = "scan",
-        format: str | Sequence[str] = "fsl",
-        out_dir: PathLike = "",
-        out_prefix: str = "antipodal",
-        out_plot: PathLike | None = None,
-    ) -> None:
-        """Write the gradient table with the fewest directions for each shell's order.
+    @_takes(GenOptions)
+    def run(self, *values: Any, **options: Any) -> None:
+        """Design a gradient table, and write it for analysis software or a scanner.
 
         Parameters
         ----------
-        sh_order_max : variable int
-            The even SH order of each shell, or one for all. Required.
-        bvals : variable float
-            The b-value of each shell. Required.
-        n_b0 : int, optional
-            The number of b0 volumes.
-        placement : string, optional
-            optimal, equiangular or paper.
-        ordering : string, optional
-            scan or rings.
-        format : variable string, optional
-            Any of fsl, mrtrix, siemens, ge and philips.
-        out_dir : string, optional
-            Where outputs go.
-        out_prefix : string, optional
-            The start of their names.
-        out_plot : string, optional
-            Draw the table, as .png, .svg or .pdf.
-        """
-        self.last_generated_outputs = list(map(str, run_gen(**_arguments(locals()))))
+        """  # noqa: D414
+        chosen = GenOptions(*values, force=self._force_overwrite, **options)
+        self.last_generated_outputs = list(map(str, run_gen(chosen)))
 
 
 class CheckAntipodalFlow(Workflow):
@@ -208,16 +138,12 @@ class CheckAntipodalFlow(Workflow):
         """Return the name used in combined workflows."""
         return "check_antipodal"
 
+    @_takes(CheckOptions)
     def run(
         self,
         bvalues_files: PathLike | Sequence[PathLike],
         bvectors_files: PathLike | None = None,
-        *,
-        grad: PathLike | None = None,
-        b0_threshold: float = 50.0,
-        exclude: Sequence[int] | None = None,
-        json: bool = False,
-        out_plot: PathLike | None = None,
+        **options: Any,
     ) -> None:
         """Judge how well each shell of a gradient table suits spherical harmonics.
 
@@ -227,18 +153,6 @@ class CheckAntipodalFlow(Workflow):
             The bval file, optionally followed by the bvec file.
         bvectors_files : string, optional
             The bvec file.
-        grad : string, optional
-            In their place, an MRtrix3 table.
-        b0_threshold : float, optional
-            The highest b-value of a b0.
-        exclude : variable int, optional
-            Volumes to leave out, counting from 0.
-        json : bool, optional
-            Print JSON in place of text.
-        out_plot : string, optional
-            Draw the table, as .png, .svg or .pdf.
         """
-        arguments = _arguments(locals())
-        run_check(
-            _take_inputs(arguments, "bvalues_files", "bvectors_files"), **arguments
-        )
+        inputs = _files(bvalues_files, bvectors_files)
+        run_check(CheckOptions(inputs, force=self._force_overwrite, **options))

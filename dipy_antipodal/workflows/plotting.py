@@ -1,11 +1,19 @@
 """The ``--out_plot`` option, shared by the generator and the checker."""
 
 from pathlib import Path
+from typing import Any
 
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.extras import require_extra
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.workflows.extras import require_extra
+from dipy_antipodal.options import option
+
+
+def plot_option() -> Any:
+    """Declare ``--out_plot``."""
+    help = "Also draw the directions. The name ends in .png, .svg or .pdf."
+    return option(None, help, "outputs", metavar="FILE")
 
 
 def draw_table(table: Table, name: Path) -> bytes:

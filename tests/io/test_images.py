@@ -5,7 +5,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from dipy_antipodal.workflows import execute, resources
+from dipy_antipodal.pipeline import budget, execute
 from helpers import (
     LAS,
     assert_close,
@@ -127,7 +127,7 @@ def test_masks(fit, scan, gtab, tmp_path):
 @pytest.fixture
 def large(tmp_path, gtab, monkeypatch):
     """A scan of many slabs, with long runs of zeros."""
-    monkeypatch.setattr(resources, "_SLAB_BYTES", 1_000_000)
+    monkeypatch.setattr(budget, "_SLAB_BYTES", 1_000_000)
     data = random_data(gtab, (41, 37, 29))
     data[:, :20] = data[:, :, :5] = data[:, :, -5:] = 0
     return write_scan(tmp_path / "large" / "dwi.nii.gz", data, gtab)
@@ -151,9 +151,7 @@ def test_spilling(room, fit, large, gtab, tmp_path, monkeypatch):
         "TemporaryFile",
         lambda **k: scratch.append(create(**k)) or scratch[-1],
     )
-    monkeypatch.setattr(
-        execute, "make_budget", lambda *_: resources.Budget(6000, 2, room)
-    )
+    monkeypatch.setattr(execute, "make_budget", lambda *_: budget.Budget(6000, 2, room))
     fit(large, "--out_dir", "o").succeeded()
     assert_close(load("o/sh.nii.gz"), dipy_fit(load(large), gtab, 4))
     assert len(scratch) == 1 and scratch[0].closed

@@ -1,8 +1,8 @@
-import benchmark_noise
 import numpy as np
 import pytest
 from scipy.stats import rice
 
+import noise as benchmark_noise
 from dipy_antipodal import AntipodalError, AntipodalWarning, antipodal_gradient_table
 from dipy_antipodal import OptimalAntipodalSHModel as Model
 from dipy_antipodal.reconst import kernel

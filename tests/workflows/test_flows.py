@@ -1,23 +1,24 @@
 import inspect
 import json
 import sys
-from dataclasses import fields
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pytest
+from dipy.workflows.base import IntrospectiveArgumentParser
 from dipy.workflows.workflow import Workflow
 
 from dipy_antipodal import AntipodalError
+from dipy_antipodal.options import option
+from dipy_antipodal.pipeline.options import ScanOptions
 from dipy_antipodal.workflows import (
     CheckAntipodalFlow,
     FitAntipodalFlow,
     GenAntipodalFlow,
-    parsers,
 )
-from dipy_antipodal.workflows.check import run_check
-from dipy_antipodal.workflows.gen import run_gen
-from dipy_antipodal.workflows.options import FitOptions
+from dipy_antipodal.workflows.parsers import Command, Parser
 from helpers import assert_close, dipy_fit, load, program
 
 
@@ -65,35 +66,31 @@ def test_under_run_flow(scan, gtab, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "flow, parser, target",
-    [
-        (FitAntipodalFlow, parsers.fit_parser, FitOptions),
-        (GenAntipodalFlow, parsers.gen_parser, run_gen),
-        (CheckAntipodalFlow, parsers.check_parser, run_check),
-    ],
+    "flow", [FitAntipodalFlow, GenAntipodalFlow, CheckAntipodalFlow]
 )
-def test_the_flow_and_the_command_take_the_same_options(flow, parser, target):
-    def defaults(function):
-        parameters = inspect.signature(function).parameters.values()
-        return {p.name: p.default for p in parameters if not p.name.endswith("_files")}
-
-    ours, theirs = defaults(flow().run), defaults(target)
-    flags = {action.dest for action in parser()._actions}
-    assert flags - {"help", "version", "log_level", "log_file"} == theirs.keys()
-    assert ours.keys() == theirs.keys() - {"inputs", "force"}
-    required = {name for name in ours if theirs[name] is inspect.Parameter.empty}
-    assert all(ours[name] == theirs[name] for name in ours.keys() - required)
-    documented = [
-        line.split(" : ")[0]
-        for line in inspect.getdoc(flow.run).splitlines()
-        if " : " in line
-    ]
-    assert documented == list(inspect.signature(flow().run).parameters)
+def test_dipys_parser_understands_every_option(flow):
+    parser = IntrospectiveArgumentParser()
+    parser.add_workflow(flow())
+    assert [entry[0] for entry in parser.doc] == list(
+        inspect.signature(flow().run).parameters
+    )
 
 
-def test_every_option_that_changes_a_result_is_recorded():
-    elsewhere = {"inputs", "grad", "mask", "shell", "mrtrix"}  # under other keys
-    harmless = {"num_threads", "max_memory", "jobs", "scheduler", "bids"}
-    harmless |= {"skip_existing", "force"}
-    names = {f.name for f in fields(FitOptions) if f.init and f.name[:4] != "out_"}
-    assert FitOptions(["dwi.nii"]).record().keys() == names - elsewhere - harmless
+def test_a_new_option_is_declared_in_one_place():
+    @dataclass(kw_only=True)
+    class Extended(ScanOptions):
+        passes: Sequence[int] | None = option(
+            None, "Go over the 100% again.", check=sorted, recorded=True
+        )
+
+    parser = Parser(Command("try", "Try it.", "", Extended, {}, {"nargs": "+"}))
+    assert "Go over the 100% again." in parser.format_help()
+    given = parser.parse(["--passes", "3", "1", "dwi.nii", "--normalize"])
+    assert (given.pop("inputs"), given.pop("log_level")) == (["dwi.nii"], "INFO")
+    record = Extended(**given).record()
+    assert (record["passes"], record["normalize"]) == ([1, 3], True)
+
+
+def test_an_unknown_keyword_is_refused(scan):
+    with pytest.raises(TypeError, match="smoth"):
+        FitAntipodalFlow().run(scan, smoth="auto")

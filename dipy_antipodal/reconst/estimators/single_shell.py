@@ -6,7 +6,8 @@ Blocks are (volumes, voxels), in either memory order.
 import numpy as np
 
 from dipy_antipodal.reconst.design import Design
-from dipy_antipodal.reconst.prior import SignalPrior, components
+from dipy_antipodal.reconst.estimators.learning import components
+from dipy_antipodal.reconst.prior import SignalPrior
 from dipy_antipodal.reconst.settings import Smoothing
 from dipy_antipodal.sphere.harmonics import to_basis
 
@@ -69,15 +70,15 @@ class PriorEstimator:
         """Fill `out` with the block's coefficients."""
         z = self._analysis @ block
         work = np.square(z)
-        chance = self._evidence @ work
+        posterior = self._evidence @ work
         if self._map_level and isinstance(sigma, np.ndarray):
-            chance /= relative_noise(sigma, self._map_level) ** 2
-        chance += self._odds
-        chance -= chance.max(axis=0)
+            posterior /= relative_noise(sigma, self._map_level) ** 2
+        posterior += self._odds
+        posterior -= posterior.max(axis=0)
         # The floor keeps subnormal numbers, which are very slow, out of BLAS.
-        np.exp(np.maximum(chance, -30, out=chance), out=chance)
-        chance /= chance.sum(axis=0)
-        z *= np.matmul(self._kept, chance, out=work)
+        np.exp(np.maximum(posterior, -30, out=posterior), out=posterior)
+        posterior /= posterior.sum(axis=0)
+        z *= np.matmul(self._kept, posterior, out=work)
         np.matmul(self._synthesis, z, out=out)
 
 

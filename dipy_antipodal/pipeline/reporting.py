@@ -3,38 +3,30 @@
 import numpy as np
 
 from dipy_antipodal.acquisition.frames import from_bvec_frame
-from dipy_antipodal.reconst.sampling import Sample
+from dipy_antipodal.pipeline.products import Run
 from dipy_antipodal.report.page import render_page
 from dipy_antipodal.report.summary import summarise_shell
-from dipy_antipodal.workflows.plan import Plan
-from dipy_antipodal.workflows.products import ShellProducts
-from dipy_antipodal.workflows.source import Source
 
 
-def render_report(
-    plan: Plan,
-    source: Source,
-    sample: Sample,
-    products: list[ShellProducts],
-    warnings: list[str],
-) -> str:
+def render_report(run: Run) -> str:
     """Return the report's HTML."""
+    plan, fitter = run.plan, run.fitter
     scan, frame = plan.scan, plan.options.frame
     nx, ny, nz = scan.grid
     slices = sorted({nz * quarter // 4 for quarter in (1, 2, 3)})
-    slabs = {z: source.read(z * nx * ny, (z + 1) * nx * ny) for z in slices}
+    fits = {z: fitter.fit(z * nx * ny, (z + 1) * nx * ny) for z in slices}
     voxel_to_frame = (
         from_bvec_frame(frame, scan.affine) @ from_bvec_frame("voxel", scan.affine).T
     )
     shells = [
         summarise_shell(
-            shell.kernel,
-            shell.calibration,
-            sample,
-            {z: shell.fit(slab)[0] for z, slab in slabs.items()},
+            design,
+            fitter.calibrations[shell],
+            fitter.sample,
+            {z: fitted[shell] for z, fitted in fits.items()},
             (nx, ny),
         )
-        for shell in products
+        for shell, design in enumerate(plan.designs)
     ]
     facts = {role: record["Path"] for role, record in plan.inputs.items()} | {
         "grid": " x ".join(map(str, scan.grid)),
@@ -43,4 +35,5 @@ def render_report(
     }
     spacing = np.linalg.norm(scan.affine[:3, :2], axis=0)
     aspect = float(spacing[1] / spacing[0])
-    return render_page(scan.path.name, facts, warnings, shells, voxel_to_frame, aspect)
+    name, warnings = scan.path.name, run.warnings()
+    return render_page(name, facts, warnings, shells, voxel_to_frame, aspect)

@@ -1,18 +1,20 @@
 """Share threads and memory out."""
 
 import os
-from typing import NamedTuple
+import re
+from typing import TYPE_CHECKING, NamedTuple
 
 from dipy_antipodal.io.reader import working_dtype
-from dipy_antipodal.messages import warn
+from dipy_antipodal.messages import AntipodalError, warn
 from dipy_antipodal.reconst.kernel import BLOCK
-from dipy_antipodal.workflows.plan import Plan
+
+if TYPE_CHECKING:
+    from dipy_antipodal.pipeline.plan import Plan
 
 _SLAB_BYTES = 12_000_000
 
 # Allowances in bytes, rounded up from peaks measured on Linux.
 _INTERPRETER = 80_000_000
-_OPTIONAL = {"pam": 130_000_000, "report": 130_000_000}
 _LEARNING = 40_000_000
 _LEARNING_PER_VOLUME = 800_000
 
@@ -25,6 +27,19 @@ class Budget(NamedTuple):
     spool: int  # bytes of memory for unpacked input and packed output
 
 
+def parse_size(size: str | int) -> int:
+    """Return the bytes in a size such as 500M, 2GB or 1.5GiB.
+
+    >>> parse_size("500M"), parse_size("1.5 GiB")
+    (500000000, 1610612736)
+    """
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(?:([KMGT])(I?))?B?", str(size).upper())
+    if not found or not 0 < float(found[1]) < 1e18:
+        raise AntipodalError(f"--max_memory must be like 500M or 2G; got {size!r}.")
+    power = " KMGT".index(found[2] or " ")
+    return int(float(found[1]) * (1024 if found[3] else 1000) ** power)
+
+
 def allowed_cpus() -> int:
     """Count the CPUs that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
@@ -32,20 +47,21 @@ def allowed_cpus() -> int:
     return os.cpu_count() or 1
 
 
-def make_budget(plan: Plan, threads: int) -> Budget:
+def make_budget(plan: "Plan", threads: int) -> Budget:
     """Fit the work inside ``--max_memory``, with up to `threads` threads."""
     scan, options = plan.scan, plan.options
     # Odd, so that a voxel's values do not all compete for one set of the cache.
     slab = BLOCK * (_SLAB_BYTES // (4 * max(scan.n_volumes, 48) * BLOCK) | 1)
-    n_kinds = len(plan.shells[0].files)
-    widest = max(shell.design.n_coefficients for shell in plan.shells)
+    fitted = sum(design.n_coefficients for design in plan.designs)
+    written = sum(file.product.n_volumes(plan, file) for file in plan.files)
     copies = 1 if scan.scaling == (1, 0) and working_dtype(scan).itemsize == 4 else 2
-    values = copies * (scan.n_volumes + (2 * n_kinds - 1) * widest)
+    values = copies * (scan.n_volumes + fitted + 2 * (written - fitted))
     per_thread = slab * values * working_dtype(scan).itemsize + 8_000_000
-    fixed = _INTERPRETER + sum(_OPTIONAL.get(kind, 0) for kind in options.out_names)
-    if options.settings.learns or options.sigma or plan.noise_map or plan.report:
+    fixed = _INTERPRETER + sum(output.product.memory for output in options.outputs)
+    samples = any(output.product.needs_sample for output in options.outputs)
+    if options.settings.learns or options.noise.source or samples:
         fixed += _LEARNING + _LEARNING_PER_VOLUME * scan.n_volumes
-    room = options.memory - fixed
+    room = parse_size(options.max_memory) - fixed
     if room < per_thread:
         warn(
             f"--max_memory is below the {(fixed + per_thread) // 10**6} MB that this "
@@ -54,6 +70,6 @@ def make_budget(plan: Plan, threads: int) -> Budget:
     threads = max(min(threads, room // per_thread), 1)
     images = [image for image in (scan, plan.mask, plan.noise_map) if image]
     unpacked = sum(image.n_bytes for image in images if image.compressed)
-    packed = 5 * scan.n_voxels * widest * n_kinds * len(plan.shells) + 10_000
+    packed = 5 * scan.n_voxels * written + 10_000
     spool = max(min(room - threads * per_thread, unpacked + packed), 0)
     return Budget(slab, threads, spool)

@@ -6,9 +6,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from dipy_antipodal.io.gradients import PathLike
 from dipy_antipodal.io.names import split_name
 from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.options import PathLike
 
 
 @dataclass(frozen=True)
@@ -16,9 +16,9 @@ class Match:
     """A file, and what of its path the pattern left open."""
 
     path: Path
-    below: Path = Path()  # its folders, from the first with a wildcard
+    relative_folder: Path = Path()  # its folders, from the first with a wildcard
     folders: tuple[str, ...] = ()  # those of them that a wildcard matched
-    starred: str | None = None  # what a lone * in the file's name stood for
+    wildcard_text: str | None = None  # what a lone * in the file's name stood for
 
 
 class Pattern:
@@ -43,7 +43,7 @@ class Pattern:
         for match in self.matches:
             self._by_place[os.path.abspath(match.path.parent)].append(match)
             self._by_place[match.folders].append(match)
-            self._by_place[match.below].append(match)
+            self._by_place[match.relative_folder].append(match)
 
     def partner(self, scan: Match) -> Path:
         """Return the one file that belongs with `scan`."""
@@ -53,8 +53,8 @@ class Pattern:
         found = (
             self._named_like(scan, self._by_place[os.path.abspath(scan.path.parent)])
             or self._named_like(scan, self._by_place[scan.folders])
-            or self._named_like(scan, self._by_place[scan.below])
-            or _starring("_".join(scan.folders), self._by_place[()])
+            or self._named_like(scan, self._by_place[scan.relative_folder])
+            or _with_wildcard_text("_".join(scan.folders), self._by_place[()])
         )
         if len(found) > 1:
             raise AntipodalError(
@@ -72,11 +72,15 @@ class Pattern:
             return near
         stem = split_name(scan.path)[0]
         same_stem = [match for match in near if split_name(match.path)[0] == stem]
-        return same_stem or _starring(scan.starred, near) or _starring(stem, near)
+        return (
+            same_stem
+            or _with_wildcard_text(scan.wildcard_text, near)
+            or _with_wildcard_text(stem, near)
+        )
 
 
-def _starring(text: str | None, matches: list[Match]) -> list[Match]:
-    return [match for match in matches if text and match.starred == text]
+def _with_wildcard_text(text: str | None, matches: list[Match]) -> list[Match]:
+    return [match for match in matches if text and match.wildcard_text == text]
 
 
 def _describe(base: Path, pattern: Path, name: Path) -> Match:
@@ -85,7 +89,7 @@ def _describe(base: Path, pattern: Path, name: Path) -> Match:
         pairs = zip(folders, pattern.parent.parts, strict=True)
         folders = tuple(folder for folder, part in pairs if glob.has_magic(part))
     before, star, after = pattern.name.partition("*")
-    starred = None
+    wildcard_text = None
     if star and not glob.has_magic(before + after):
-        starred = name.name.removeprefix(before).removesuffix(after)
-    return Match(base / name, name.parent, folders, starred)
+        wildcard_text = name.name.removeprefix(before).removesuffix(after)
+    return Match(base / name, name.parent, folders, wildcard_text)

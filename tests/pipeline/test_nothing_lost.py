@@ -1,6 +1,5 @@
 import contextlib
 import gzip
-import os
 import resource
 import signal
 import subprocess
@@ -10,9 +9,8 @@ import numpy as np
 import pytest
 
 from dipy_antipodal import antipodal_gradient_table
-from dipy_antipodal.io.atomic import Staging
-from dipy_antipodal.workflows import execute
-from dipy_antipodal.workflows.resources import make_budget
+from dipy_antipodal.pipeline import execute
+from dipy_antipodal.pipeline.budget import make_budget
 from helpers import BIN, PHANTOM, files_in, random_data, write_scan
 
 COMMAND = BIN / "dipy_fit_antipodal"
@@ -66,7 +64,7 @@ def test_impossible_outputs(fit, scan, tmp_path):
     fit(scan, "--force").refused("not a regular file")
 
 
-def test_a_twin_image_is_not_mislabelled(fit, scan):
+def test_an_image_that_shares_the_sidecar_is_not_mislabelled(fit, scan):
     fit(scan).succeeded()
     fit(scan, "--out_sh", "sh.nii", "--mrtrix", "--force").refused("mislabel sh.nii.gz")
     assert "not sh.nii.gz" in fit(scan, "--out_sh", "sh.nii", "--force").succeeded().err
@@ -156,7 +154,7 @@ def test_a_signal_keeps_the_earlier_result(number, pattern, slow_scans, fit, tmp
     if number == signal.SIGKILL:
         assert {k: v for k, v in after.items() if not k.startswith(".")} == before
         fit(*arguments, "--sh_order_max", 0).succeeded()
-        assert not list(tmp_path.rglob(".sh.*"))  # the next run clears up
+        assert not list(tmp_path.rglob(".*"))  # the next run clears up
     else:
         assert process.returncode == 128 + number and after == before
         assert said.splitlines() == [
@@ -173,24 +171,3 @@ def test_a_swallowed_signal_still_stops_the_run(fit, scan, tmp_path, monkeypatch
     monkeypatch.setattr(execute, "make_budget", swallow)
     fit(scan, "--out_dir", "o").refused("Interrupted", code=143)
     assert not (tmp_path / "o").exists()
-
-
-def test_an_image_never_sits_beside_another_runs_label(tmp_path, monkeypatch):
-    image, label = tmp_path / "image", tmp_path / "label"
-    image.write_text("old")
-    label.write_text("old")
-    seen, replace = [], os.replace
-
-    def watched(source, target):
-        replace(source, target)
-        seen.append(
-            [path.read_text() if path.exists() else None for path in (image, label)]
-        )
-        if len(seen) == 1:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(os, "replace", watched)
-    with pytest.raises(KeyboardInterrupt), Staging() as staging:
-        staging.add(label, label=True).write_text("new")
-        staging.add(image).write_text("new")
-    assert seen == [["new", None], ["new", "new"]]

@@ -1,40 +1,19 @@
 """Which scans a command names, what goes with each, and where its results go."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
+from dipy_antipodal.cohort.options import FitOptions
+from dipy_antipodal.cohort.patterns import Match, Pattern
 from dipy_antipodal.io import bids
-from dipy_antipodal.io.gradients import PathLike
 from dipy_antipodal.io.image import SIGNATURE
 from dipy_antipodal.io.names import (
     gradients_beside,
     split_name,
     with_extension,
-    with_tag,
 )
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.workflows.options import FitOptions
-from dipy_antipodal.workflows.patterns import Match, Pattern
-
-
-@dataclass(frozen=True)
-class Subject:
-    """One scan's files."""
-
-    inputs: dict[str, Path]  # by role: dwi, bval, bvec, grad, mask, sigma
-    out_dir: Path
-    out_names: dict[str, Path]  # by kind: sh, odf, gfa, pam, report
-    bids: bool
-
-    def output(self, kind: str, shell: int | None = None) -> Path:
-        """Name an output; `shell` tells it from the other shells' outputs."""
-        name = self.out_names[kind]
-        if self.bids:
-            extension = split_name(name)[1]
-            return self.out_dir / bids.derivative_name(
-                self.inputs["dwi"], shell, kind, extension
-            )
-        return self.out_dir / (name if shell is None else with_tag(name, f"_b{shell}"))
+from dipy_antipodal.options import PathLike
+from dipy_antipodal.pipeline.plan import ScanFiles
 
 
 class Cohort:
@@ -66,7 +45,11 @@ class Cohort:
     def _folder(self, scan: Match) -> Path:
         if not self.is_batch:
             return Path()
-        return scan.below if scan.below.parts else Path(split_name(scan.path)[0])
+        return (
+            scan.relative_folder
+            if scan.relative_folder.parts
+            else Path(split_name(scan.path)[0])
+        )
 
     def _gradients(self, scan: Match) -> tuple[Path, Path]:
         return gradients_beside(scan.path)
@@ -74,7 +57,7 @@ class Cohort:
     def _partner(self, pattern: Pattern, scan: Match) -> Path:
         return pattern.partner(scan)
 
-    def subject(self, scan: Match) -> Subject:
+    def files_of(self, scan: Match) -> ScanFiles:
         """Gather a scan's files. An error here concerns that scan alone."""
         if not scan.path.exists():
             raise AntipodalError(f"{scan.path}: no such file.")
@@ -85,9 +68,7 @@ class Cohort:
             inputs["bval"], inputs["bvec"] = self._gradients(scan)
         for role, pattern in self._patterns.items():
             inputs[role] = self._partner(pattern, scan)
-        options = self._options
-        folder = self.out_dir / self._folder(scan)
-        return Subject(inputs, folder, options.out_names, options.bids)
+        return ScanFiles(inputs, self.out_dir / self._folder(scan), self._options.bids)
 
     def named_files(self) -> list[Path]:
         """List the files that the arguments name, and the scans' own sidecars."""
@@ -130,9 +111,11 @@ class BidsCohort(Cohort):
             return pattern.text
         candidates = {}
         for match in pattern.matches:
-            folders = {f for f in match.below.parts if f.startswith(("sub-", "ses-"))}
+            folders = {
+                f for f in match.relative_folder.parts if f.startswith(("sub-", "ses-"))
+            }
             named = {e for e in bids.entities(match.path) if not e.startswith("desc-")}
-            if scan.below.parts[0] in folders | named:
+            if scan.relative_folder.parts[0] in folders | named:
                 candidates[match.path] = folders | named
         if found := bids.most_specific(candidates, scan.path):
             return found

@@ -1,0 +1,1 @@
+"""Many scans: finding, pairing, resuming, running, summing up."""

@@ -1,0 +1,147 @@
+"""Decide what to do about outputs that are already there."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from dipy_antipodal.io.destinations import check_writable
+from dipy_antipodal.io.image import SIGNATURE, is_damaged, read_description
+from dipy_antipodal.io.names import NIFTI_SUFFIXES, with_extension
+from dipy_antipodal.io.sidecar import Json, fingerprint, read_sidecar
+from dipy_antipodal.io.staging import recover, stamp
+from dipy_antipodal.messages import AntipodalError, warn
+from dipy_antipodal.pipeline.options import ScanOptions
+from dipy_antipodal.pipeline.plan import Plan
+from dipy_antipodal.pipeline.sidecars import name_from
+
+
+class _Found(NamedTuple):
+    """What there is of one shell's result."""
+
+    complete: bool
+    ours: set[Path]  # files of an unfinished or damaged result, which may be replaced
+
+
+def needs_fitting(plan: Plan, *, skip_existing: bool) -> bool:
+    """Return False if the plan may be skipped; raise if it may not be carried out.
+
+    Also note in the plan which files it may replace, and which it will outdate.
+    """
+    recover(plan.paths())
+    if skip_existing:
+        stamps = {path: stamp(path) for path in plan.paths()}
+        found = [_inspect(plan, shell) for shell in range(len(plan.designs))]
+        if all(shell.complete for shell in found):
+            return False
+        plan.replaceable = {
+            path: stamps[path] for shell in found for path in shell.ours
+        }
+    for path in plan.paths():
+        check_writable([path], force=plan.options.force or path in plan.replaceable)
+    _check_shared_sidecars(plan)
+    plan.outdated = _outdated_files(plan)
+    if plan.outdated:
+        warn(
+            "These files belong to the earlier result, and will not match the new "
+            f"one: {', '.join(map(str, plan.outdated))}. They are left as they are; "
+            "remove them, or ask for them again."
+        )
+    return True
+
+
+def is_complete(plan: Plan) -> bool:
+    """Tell whether all that the plan would write is there already."""
+    try:
+        return all(_inspect(plan, shell).complete for shell in range(len(plan.designs)))
+    except AntipodalError:
+        return False
+
+
+def _inspect(plan: Plan, shell: int) -> _Found:
+    files = plan.files_of(shell)
+    signal, paths = files[0].path, [file.path for file in files]
+    stored = {f.sidecar: _sidecar_or_none(f.sidecar) for f in files if f.sidecar}
+    sidecars = {path for path, content in stored.items() if content}
+    main_sidecar = with_extension(signal, ".json")
+    content = stored[main_sidecar]
+    if content is None:
+        ours = {path for path in paths if read_description(path).startswith(SIGNATURE)}
+        return _Found(False, ours | sidecars if signal in ours else set())
+    if difference := _difference(content, plan, shell):
+        if plan.options.force:
+            return _Found(False, set())
+        raise AntipodalError(
+            f"{signal} was made with {difference}. Add --force to replace it."
+        )
+    outputs = content.get("Outputs", {})
+    # Version 0.1.0 left out the folder.
+    recorded = {
+        path: outputs.get(name_from(main_sidecar, path), outputs.get(path.name))
+        for path in paths
+    }
+    listed = {path for path in paths if recorded[path] and path.is_file()}
+    intact = {path for path in listed if fingerprint(path) == recorded[path]}
+    # A changed image that still reads is somebody's work.
+    changed = {path for path in listed - intact if path.name.endswith(NIFTI_SUFFIXES)}
+    complete = len(intact) == len(paths) and len(sidecars) == len(stored)
+    return _Found(complete, sidecars | intact | set(filter(is_damaged, changed)))
+
+
+def _check_shared_sidecars(plan: Plan) -> None:
+    """Mind that sh.nii and sh.nii.gz have the same sidecar, sh.json."""
+    for file in plan.files:
+        for other in _images_of(file.sidecar) if file.sidecar else ():
+            if other == file.path:
+                continue
+            if read_description(other) != file.product.description(plan.options):
+                raise AntipodalError(
+                    f"{file.sidecar} would mislabel {other}, which holds something "
+                    "else. Move that away, or choose another name."
+                )
+            warn(f"{file.sidecar} will describe {file.path}, not {other}.")
+
+
+def _images_of(sidecar: Path) -> list[Path]:
+    names = (with_extension(sidecar, extension) for extension in NIFTI_SUFFIXES)
+    return [name for name in names if name.exists()]
+
+
+def _outdated_files(plan: Plan) -> list[Path]:
+    """List what was made with the results that the plan replaces, but will stay."""
+    earlier: set[str] = set()
+    for sidecar in filter(None, (file.sidecar for file in plan.files)):
+        content = _sidecar_or_none(sidecar) or {}
+        names = [*content.get("Outputs", ()), *content.get("Outdated", ())]
+        earlier |= {os.path.normpath(sidecar.parent / name) for name in names}
+        # `_check_shared_sidecars` speaks of these.
+        earlier -= set(map(os.path.normpath, _images_of(sidecar)))
+    earlier -= set(map(os.path.normpath, plan.paths()))
+    return [Path(name) for name in sorted(earlier) if os.path.isfile(name)]
+
+
+def _sidecar_or_none(path: Path) -> Json | None:
+    try:
+        return read_sidecar(path)
+    except AntipodalError:
+        return None
+
+
+def _difference(sidecar: Json, plan: Plan, shell: int) -> str | None:
+    """Name something in which the stored result differs from the planned one."""
+    # An option that is newer than the sidecar had its default then.
+    stored = ScanOptions().record() | sidecar.get("Settings", {})
+    for name, value in plan.options.record().items():
+        if stored.get(name) != value:
+            return f"another --{name}"
+    inputs = sidecar.get("Inputs", {})
+    for role in sorted(inputs.keys() | plan.inputs.keys()):
+        # A dataset may have been moved.
+        before, now = (
+            found.get(role, {}) | {"Path": None} for found in (inputs, plan.inputs)
+        )
+        if before != now:
+            return f"another or an older {role} file"
+    parameters = sidecar.get("Model", {}).get("Parameters", {})
+    if parameters.get("Shell") != plan.designs[shell].shell.b:
+        return "another --shell"
+    return None

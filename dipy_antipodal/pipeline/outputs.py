@@ -1,0 +1,210 @@
+"""The outputs of a fit. To add one, write its `Product` and declare its option."""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dipy_antipodal.acquisition.frames import is_flipped
+from dipy_antipodal.extras import require_extra
+from dipy_antipodal.io.image import SIGNATURE, Image
+from dipy_antipodal.io.names import split_name
+from dipy_antipodal.messages import AntipodalError, warn
+from dipy_antipodal.options import Details, Options, PathLike, option
+from dipy_antipodal.pipeline.products import (
+    OutputFile,
+    Product,
+    Run,
+    ShellImage,
+    SlabFit,
+)
+from dipy_antipodal.reconst.odf import gfa
+from dipy_antipodal.reconst.peaks import PeakFinder
+from dipy_antipodal.reconst.settings import Settings
+from dipy_antipodal.sphere.harmonics import DEFAULT_BASIS
+
+if TYPE_CHECKING:
+    from dipy_antipodal.pipeline.options import ScanOptions
+    from dipy_antipodal.pipeline.plan import Plan
+
+OUTPUTS = "outputs"
+
+
+def _describe_coefficients(of: str, options: "ScanOptions") -> str:
+    return f"{SIGNATURE} {of}, {options.settings.sh_basis}, {options.frame} frame"
+
+
+class _Signal(ShellImage):
+    has_sidecar = True
+
+    @staticmethod
+    def quantity(settings: Settings) -> str:
+        return "signal"
+
+    @classmethod
+    def description(cls, options: "ScanOptions") -> str:
+        return _describe_coefficients("signal", options)
+
+    def shell_values(self, fit: SlabFit) -> np.ndarray:
+        return fit.fitted.coeffs
+
+
+class _Odf(ShellImage):
+    has_sidecar = True
+
+    @staticmethod
+    def quantity(settings: Settings) -> str:
+        return settings.odf_type
+
+    @classmethod
+    def description(cls, options: "ScanOptions") -> str:
+        return _describe_coefficients(f"{options.odf_type} ODF", options)
+
+    def shell_values(self, fit: SlabFit) -> np.ndarray:
+        return fit.odf
+
+
+class _Gfa(ShellImage):
+    is_3d = True
+
+    @classmethod
+    def description(cls, options: "ScanOptions") -> str:
+        return f"{SIGNATURE} GFA of the {options.odf_type} ODF"
+
+    @staticmethod
+    def n_volumes(plan: "Plan", file: OutputFile) -> int:
+        return 1
+
+    def shell_values(self, fit: SlabFit) -> np.ndarray:
+        return gfa(fit.odf.T, fit.settings.sh_basis)[None]
+
+
+class _Pam(Product):
+    extensions = (".pam5",)
+    memory = 130_000_000
+
+    @staticmethod
+    def check(options: "ScanOptions", scan: Image) -> None:
+        frame, sh_basis = options.frame, options.settings.sh_basis
+        mirrored = frame == "bvec" and is_flipped(scan.affine)
+        if mirrored or frame == "world" or sh_basis != DEFAULT_BASIS:
+            warn(
+                f"dipy_track reads a PAM file as {DEFAULT_BASIS} in the image's axes. "
+                f"This one is {sh_basis} in the {frame} frame; to track on FSL bvecs, "
+                "use the default basis and --sh_frame voxel."
+            )
+
+    def __init__(self, file: OutputFile, run: Run) -> None:
+        from dipy.data import default_sphere
+
+        from dipy_antipodal.io.pam import PamWriter
+
+        super().__init__(file, run)
+        assert file.shell is not None
+        self._shell, plan = file.shell, run.plan
+        order, sh_basis = plan.designs[file.shell].order, plan.options.settings.sh_basis
+        vertices, edges = default_sphere.vertices, default_sphere.edges
+        self._finder = PeakFinder(vertices, edges, order, sh_basis)
+        self._writer = PamWriter(
+            run.staging[file.path], plan.scan, vertices, self._finder.basis
+        )
+
+    def write(self, start: int, fits: list[SlabFit]) -> None:
+        fit = fits[self._shell]
+        peaks = self._finder(fit.odf)
+        found = (peaks.vertices >= 0)[..., None]
+        arrays = {
+            "shm_coeff": fit.odf.T,
+            "gfa": gfa(fit.odf.T, fit.settings.sh_basis),
+            "peak_dirs": np.where(found, self._finder.vertices[peaks.vertices], 0),
+            "peak_values": peaks.values,
+            "peak_indices": peaks.vertices,
+            "qa": peaks.heights,
+        }
+        self._writer.write(start, arrays)
+
+    def finish(self) -> None:
+        self._writer.finish()
+
+    def close(self) -> None:
+        self._writer.close()
+
+
+class _Report(Product):
+    extensions = (".html", ".htm")
+    per_shell = False
+    extra = "plot"
+    memory = 130_000_000
+    needs_sample = True
+
+    @staticmethod
+    def bids_suffix(kind: str) -> str:
+        return kind
+
+    def finish(self) -> None:
+        from dipy_antipodal.pipeline.reporting import render_report
+
+        page = render_report(self.run)
+        self.run.staging[self.file.path].write_text(page, "utf-8", "replace")
+
+
+def output(default: str | None, help: str, product: type[Product]) -> Any:
+    """Declare a field as the option that names an output."""
+    help += f" The name ends in {' or '.join(product.extensions)}."
+    details = Details(help, OUTPUTS, metavar="FILE")
+    return field(default=default, metadata={Details: details, Product: product})
+
+
+class Output(NamedTuple):
+    """An output that was asked for."""
+
+    kind: str  # its option's name without "out_"
+    product: type[Product]
+    name: Path
+
+
+@dataclass(kw_only=True)
+class OutputOptions(Options):
+    """What to write, and where."""
+
+    out_dir: PathLike = option(
+        "",
+        "The folder for all outputs. Without it, they go to the current folder.",
+        OUTPUTS,
+        metavar="FOLDER",
+    )
+    out_sh: PathLike = output("sh.nii.gz", "The signal's SH coefficients.", _Signal)
+    out_odf: PathLike | None = output(
+        None, "Also write the ODF's SH coefficients, which tracking takes.", _Odf
+    )
+    out_gfa: PathLike | None = output(
+        None, "Also write the ODF's generalised fractional anisotropy (GFA).", _Gfa
+    )
+    out_pam: PathLike | None = output(
+        None, "Also write the ODF and its peaks for dipy_track.", _Pam
+    )
+    out_report: PathLike | None = output(
+        None, "Also write a page for judging the scan and its fit.", _Report
+    )
+
+    outputs: list[Output] = field(init=False)  # the signal's comes first
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.outputs = [
+            _checked_output(f.name, f.metadata[Product], getattr(self, f.name))
+            for f in fields(self)
+            if Product in f.metadata
+            and (getattr(self, f.name) is not None or f.default)
+        ]
+
+
+def _checked_output(flag: str, product: type[Product], name: PathLike | None) -> Output:
+    if name is None or split_name(Path(name))[1] not in product.extensions:
+        raise AntipodalError(
+            f"--{flag} must end in {' or '.join(product.extensions)}; got {name}."
+        )
+    if product.extra:
+        require_extra(product.extra, f"--{flag}")
+    return Output(flag.removeprefix("out_"), product, Path(name))

@@ -1,0 +1,138 @@
+"""Check one scan's headers and tables, and decide its fit, before any work."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dipy_antipodal.acquisition.frames import is_flipped
+from dipy_antipodal.acquisition.shells import find_shells
+from dipy_antipodal.io import bids
+from dipy_antipodal.io.image import Image, read_map, read_scan
+from dipy_antipodal.io.names import split_name, with_tag
+from dipy_antipodal.io.sidecar import Json, describe_input
+from dipy_antipodal.io.staging import Stamp
+from dipy_antipodal.messages import AntipodalError, Message, inform
+from dipy_antipodal.pipeline.inputs import choose_shells, table_in_frame
+from dipy_antipodal.pipeline.options import ScanOptions
+from dipy_antipodal.pipeline.outputs import Output
+from dipy_antipodal.pipeline.products import OutputFile
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.prior import SignalPrior
+
+
+@dataclass(frozen=True)
+class ScanFiles:
+    """One scan's inputs, and where its outputs go."""
+
+    inputs: dict[str, Path]  # by role: dwi, bval, bvec, grad, mask, sigma
+    out_dir: Path
+    bids: bool
+
+    def output_path(self, output: Output, b: int | None) -> Path:
+        """Name an output. `b` tells it from the other shells' outputs."""
+        if self.bids:
+            suffix = output.product.bids_suffix(output.kind)
+            extension = split_name(output.name)[1]
+            name = bids.derivative_name(self.inputs["dwi"], b, suffix, extension)
+            return self.out_dir / name
+        return self.out_dir / with_tag(output.name, "" if b is None else f"_b{b}")
+
+
+@dataclass
+class Plan:
+    """All that fitting one scan needs. It can be sent to another process."""
+
+    options: ScanOptions
+    scan: Image
+    mask: Image | None
+    noise_map: Image | None
+    designs: list[Design]  # one for each shell
+    files: list[OutputFile]
+    inputs: Json  # by role, as the sidecar records them
+    messages: list[Message] = field(default_factory=list)
+    # What was found in the output folder:
+    replaceable: dict[Path, Stamp] = field(default_factory=dict)  # without --force
+    outdated: list[Path] = field(default_factory=list)  # an earlier run's, which stay
+
+    def volumes(self) -> list[int]:
+        """List the volumes of the scan that the fit reads."""
+        shells = [design.shell.volumes.tolist() for design in self.designs]
+        return sorted(set(self.designs[0].b0_volumes.tolist()).union(*shells))
+
+    def files_of(self, shell: int) -> list[OutputFile]:
+        """List the files that a shell's sidecars vouch for, the signal's first."""
+        return [file for file in self.files if file.shell in (shell, None)]
+
+    def outputs(self) -> dict[str, list[Path]]:
+        """List every file to be written, by its kind.
+
+        Sidecars come last, and the signal's last of all: it marks a finished result.
+        """
+        found: dict[str, list[Path]] = {}
+        for file in self.files:
+            found.setdefault(file.kind, []).append(file.path)
+        for kind in reversed(list(found)):
+            if sidecars := [
+                f.sidecar for f in self.files if f.kind == kind and f.sidecar
+            ]:
+                found[f"{kind}_sidecar"] = sidecars
+        return found
+
+    def paths(self) -> list[Path]:
+        """List every file to be written, in the order of `outputs`."""
+        return [path for paths in self.outputs().values() for path in paths]
+
+
+def make_plan(files: ScanFiles, options: ScanOptions) -> Plan:
+    """Plan a scan's fit, or say what is wrong with its files."""
+    inputs = files.inputs
+    scan = read_scan(inputs["dwi"])
+    table = table_in_frame(inputs, scan, options, options.frame)
+    mask, noise_map = (
+        read_map(inputs[role], scan) if role in inputs else None
+        for role in ("mask", "sigma")
+    )
+    several = len(find_shells(table)) > 1
+    shells = choose_shells(table, options)
+    if (
+        several
+        and options.shell is None
+        and isinstance(options.settings.smooth, SignalPrior)
+    ):
+        raise AntipodalError("A stored prior suits one shell: choose it with --shell.")
+    designs = [Design(table, shell, options.sh_order_max) for shell in shells]
+    for design in designs:
+        options.settings.check(design)
+        design.announce()
+    _note_axes(scan, options)
+    for output in options.outputs:
+        output.product.check(options, scan)
+    # BIDS names are not the user's to choose, so they always tell shells apart.
+    tagged = several and (options.shell is None or files.bids)
+    names = [shell.b if tagged else None for shell in shells]
+    described = {
+        role: describe_input(path, is_image=role in ("dwi", "mask", "sigma"))
+        for role, path in inputs.items()
+    }
+    outputs = _output_files(files, options.outputs, names)
+    return Plan(options, scan, mask, noise_map, designs, outputs, described)
+
+
+def _output_files(
+    files: ScanFiles, outputs: list[Output], shell_names: list[int | None]
+) -> list[OutputFile]:
+    found = []
+    for output in outputs:
+        shells = enumerate(shell_names) if output.product.per_shell else [(None, None)]
+        found += [
+            OutputFile(output.kind, output.product, files.output_path(output, b), shell)
+            for shell, b in shells
+        ]
+    return found
+
+
+def _note_axes(scan: Image, options: ScanOptions) -> None:
+    if options.frame == "bvec" and is_flipped(scan.affine):
+        inform(
+            "det(affine) > 0, so FSL bvecs have x flipped against the image's axes. "
+            "The output keeps the bvec axes; --sh_frame voxel gives the image's."
+        )

@@ -1,0 +1,48 @@
+"""How a fit sees a scan, whether that is an array in memory or a file."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dipy_antipodal.messages import AntipodalError
+
+
+class Block(NamedTuple):
+    """Some voxels of a scan."""
+
+    data: np.ndarray  # (volumes, voxels), of any real dtype
+    mask: np.ndarray | None  # (voxels,)
+    sigma: np.ndarray | None  # (voxels,), from a noise map
+
+    def take(self, at: slice | np.ndarray) -> "Block":
+        """Return some of the voxels."""
+        mask, sigma = (a if a is None else a[at] for a in (self.mask, self.sigma))
+        return Block(self.data[:, at], mask, sigma)
+
+
+class Voxels(Protocol):
+    """A scan with its mask and noise map. Any part may be read, from any thread."""
+
+    grid: tuple[int, ...]
+    """The spatial shape in the order of storage, the fastest axis first."""
+    dtype: np.dtype
+    """The floating-point type to fit in."""
+
+    def read(self, start: int, stop: int) -> Block:
+        """Return a run of voxels, counted in the order of storage."""
+
+    def pick(self, run: range) -> Block:
+        """Return spaced voxels, counted in Fortran order however they are stored."""
+
+
+def as_mask(values: np.ndarray) -> np.ndarray:
+    """Return True where `values` is neither zero nor NaN."""
+    return (values > 0) | (values < 0)
+
+
+def as_noise_map(values: np.ndarray, name: str = "The noise map") -> np.ndarray:
+    """Check a noise map. Denoisers leave 0 or NaN outside their mask: both are 0."""
+    noise = np.where(np.isfinite(values), values, 0).astype(float)
+    if (noise < 0).any():
+        raise AntipodalError(f"{name} holds negative values, such as {noise.min():g}.")
+    return noise
