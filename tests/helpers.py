@@ -15,6 +15,8 @@ from dipy.data import get_fnames
 from dipy.reconst.shm import sf_to_sh, sh_to_sf_matrix
 from scipy.spatial.transform import Rotation
 
+from dipy_antipodal import antipodal_gradient_table
+
 ROOT = Path(__file__).parents[1]
 INPUTS = ROOT / "tests" / "inputs"
 PHANTOM = ROOT / "data" / "simulated_phantom"
@@ -129,3 +131,14 @@ def program(*command, **options):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def add_scan(path, seed, shape=(4, 3, 2)):
+    """Write a scan with directions of its own, and return its coefficients."""
+    rings = antipodal_gradient_table(4, 1000)
+    gtab = gradient_table(
+        rings.bvals, bvecs=Rotation.random(None, seed).apply(rings.bvecs)
+    )
+    data = random_data(gtab, shape, seed)
+    write_scan(Path(path), data, gtab)
+    return dipy_fit(data, gtab, 4)

@@ -21,6 +21,7 @@ from dipy_antipodal.messages import (
     warn,
 )
 from dipy_antipodal.pipeline.budget import make_budget
+from dipy_antipodal.pipeline.designs import volumes_to_read
 from dipy_antipodal.pipeline.plan import Plan
 from dipy_antipodal.pipeline.products import OutputFile, Product, Run, SlabFit
 from dipy_antipodal.pipeline.sidecars import write_sidecars
@@ -109,9 +110,10 @@ def _fit_into(
         )
         stack.callback(pool.shutdown, cancel_futures=True)
 
+        volumes = volumes_to_read(plan.designs, options)
         helper = pool if budget.threads > 1 else None
         source = Source(
-            scan, plan.mask, plan.noise_map, spool, plan.volumes(), helper, advance
+            scan, plan.mask, plan.noise_map, spool, volumes, helper, advance
         )
         fitter = Fitter(plan.designs, options.settings, options.noise, source)
         run = Run(plan, fitter, staging, spool, warnings)

@@ -10,13 +10,13 @@ from dipy_antipodal.io.image import Image, read_map, read_scan
 from dipy_antipodal.io.names import split_name, with_tag
 from dipy_antipodal.io.sidecar import Json, describe_input
 from dipy_antipodal.io.staging import Stamp
-from dipy_antipodal.messages import AntipodalError, Message, inform
-from dipy_antipodal.pipeline.inputs import choose_shells, table_in_frame
+from dipy_antipodal.messages import Message, inform
+from dipy_antipodal.pipeline.designs import make_designs
+from dipy_antipodal.pipeline.inputs import table_in_frame
 from dipy_antipodal.pipeline.options import ScanOptions
 from dipy_antipodal.pipeline.outputs import Output
 from dipy_antipodal.pipeline.products import OutputFile
 from dipy_antipodal.reconst.design import Design
-from dipy_antipodal.reconst.prior import SignalPrior
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,6 @@ class Plan:
     replaceable: dict[Path, Stamp] = field(default_factory=dict)  # without --force
     outdated: list[Path] = field(default_factory=list)  # an earlier run's, which stay
 
-    def volumes(self) -> list[int]:
-        """List the volumes of the scan that the fit reads."""
-        shells = [design.shell.volumes.tolist() for design in self.designs]
-        return sorted(set(self.designs[0].b0_volumes.tolist()).union(*shells))
-
     def files_of(self, shell: int) -> list[OutputFile]:
         """List the files that a shell's sidecars vouch for, the signal's first."""
         return [file for file in self.files if file.shell in (shell, None)]
@@ -91,24 +86,13 @@ def make_plan(files: ScanFiles, options: ScanOptions) -> Plan:
         read_map(inputs[role], scan) if role in inputs else None
         for role in ("mask", "sigma")
     )
-    several = len(find_shells(table)) > 1
-    shells = choose_shells(table, options)
-    if (
-        several
-        and options.shell is None
-        and isinstance(options.settings.smooth, SignalPrior)
-    ):
-        raise AntipodalError("A stored prior suits one shell: choose it with --shell.")
-    designs = [Design(table, shell, options.sh_order_max) for shell in shells]
-    for design in designs:
-        options.settings.check(design)
-        design.announce()
+    designs = make_designs(table, options)
     _note_axes(scan, options)
     for output in options.outputs:
         output.product.check(options, scan)
     # BIDS names are not the user's to choose, so they always tell shells apart.
-    tagged = several and (options.shell is None or files.bids)
-    names = [shell.b if tagged else None for shell in shells]
+    tagged = len(find_shells(table)) > 1 and (options.shell is None or files.bids)
+    names = [design.shell.b if tagged else None for design in designs]
     described = {
         role: describe_input(path, is_image=role in ("dwi", "mask", "sigma"))
         for role, path in inputs.items()

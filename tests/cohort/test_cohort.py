@@ -1,25 +1,18 @@
 import json
 import os
 import shutil
-import signal
-import subprocess
-import time
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-import psutil
 import pytest
-from dipy.core.gradients import gradient_table
-from distributed import Client
-from scipy.spatial.transform import Rotation
 
 from dipy_antipodal import antipodal_gradient_table
 from helpers import (
     BIN,
     ROOT,
+    add_scan,
     assert_close,
-    dipy_fit,
     files_in,
     load,
     program,
@@ -31,23 +24,10 @@ from helpers import (
 PATTERNS = ("in/*/dwi.nii.gz", "in/*/dwi.bval", "in/*/dwi.bvec", "--out_dir", "o")
 
 
-def add_subject(path, seed, shape=(4, 3, 2)):
-    """Write a scan with directions of its own, and return its coefficients."""
-    rings = antipodal_gradient_table(4, 1000)
-    gtab = gradient_table(
-        rings.bvals, bvecs=Rotation.random(None, seed).apply(rings.bvecs)
-    )
-    data = random_data(gtab, shape, seed)
-    write_scan(Path(path), data, gtab)
-    return dipy_fit(data, gtab, 4)
-
-
 @pytest.fixture
 def cohort(fit):
     names = ["s1", "s10", "s2"]
-    return {
-        name: add_subject(f"in/{name}/dwi.nii.gz", i) for i, name in enumerate(names)
-    }
+    return {name: add_scan(f"in/{name}/dwi.nii.gz", i) for i, name in enumerate(names)}
 
 
 def assert_fitted(expected):
@@ -59,9 +39,9 @@ def assert_fitted(expected):
 
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_one_bad_subject_fails_alone(jobs, fit, cohort):
-    add_subject("in/s0/dwi.nii.gz", 5)
+    add_scan("in/s0/dwi.nii.gz", 5)
     os.remove("in/s0/dwi.bvec")  # pairing by position would shift every other one
-    add_subject("in/s3/dwi.nii.gz", 6, (20, 20, 20))
+    add_scan("in/s3/dwi.nii.gz", 6, (20, 20, 20))
     os.truncate("in/s3/dwi.nii.gz", 200_000)
     run = fit(*PATTERNS, "--jobs", jobs, "--num_threads", 2)
     assert run.code == 3 and "Traceback" not in run.err
@@ -93,9 +73,9 @@ def test_masks_are_paired(layout, fit, cohort):
 
 def test_one_folder_is_paired_by_stem(fit):
     expected = {
-        name: add_subject(f"in/{name}.nii", i) for i, name in enumerate(["a", "a-2"])
+        name: add_scan(f"in/{name}.nii", i) for i, name in enumerate(["a", "a-2"])
     }
-    add_subject("in/b.nii", 3)
+    add_scan("in/b.nii", 3)
     os.remove("in/b.bvec")
     run = fit("in/*.nii", "in/*.bval", "in/*.bvec", "--out_dir", "o")
     assert run.code == 3 and "shares a folder and stem with in/b.nii" in run.err
@@ -104,7 +84,7 @@ def test_one_folder_is_paired_by_stem(fit):
 
 def test_sessions_keep_their_folders(fit):
     for i, folder in enumerate(("s1/ses-1", "s2/ses-1")):
-        add_subject(f"in/{folder}/dwi.nii", i)
+        add_scan(f"in/{folder}/dwi.nii", i)
         save(Path(f"masks/{folder}/m.nii"), np.ones((4, 3, 2)))
     for pattern in ("in/*/ses-1/dwi.nii", "in/**/dwi.nii"):
         fit(
@@ -114,7 +94,7 @@ def test_sessions_keep_their_folders(fit):
 
 
 def test_collisions_are_refused_before_any_work(fit, cohort):
-    add_subject("in/s2/again.nii.gz", 9)
+    add_scan("in/s2/again.nii.gz", 9)
     fit("in/*/*.nii.gz", "--out_dir", "o").refused(
         "collide", "again.nii.gz", "s2/dwi.nii.gz"
     )
@@ -122,8 +102,8 @@ def test_collisions_are_refused_before_any_work(fit, cohort):
 
 
 def test_existing_paths_are_not_patterns(fit):
-    expected = {"s[1]": add_subject("in[a]/s[1]/dwi.nii", 0)}
-    add_subject("ina/s1/dwi.nii", 1)
+    expected = {"s[1]": add_scan("in[a]/s[1]/dwi.nii", 0)}
+    add_scan("ina/s1/dwi.nii", 1)
     fit("in[a]/s[1]/dwi.nii").succeeded()
     assert_close(load("sh.nii.gz"), expected["s[1]"])
     fit("in[a]/*/dwi.nii", "--out_dir", "o").succeeded()
@@ -151,7 +131,7 @@ def test_skip_existing(fit, cohort):
     summary, errors = resume("--normalize")
     assert "3 failed" in summary and "another --normalize. Add --force" in errors
     assert_fitted(cohort)
-    cohort["s1"] = add_subject("in/s1/dwi.nii.gz", 8)
+    cohort["s1"] = add_scan("in/s1/dwi.nii.gz", 8)
     assert "0 fitted, 2 skipped, 1 failed" in resume()[0]
     assert "1 fitted, 2 skipped" in resume("--force")[0]
     assert_fitted(cohort)
@@ -173,12 +153,12 @@ def test_skip_existing_notices_and_keeps_an_edited_result(fit, scan):
 
 
 def test_bids(fit):
-    own = add_subject("raw/sub-01/ses-a/dwi/sub-01_ses-a_run-1_dwi.nii.gz", 0)
-    inherited = add_subject("raw/sub-02/dwi/sub-02_acq-x_dwi.nii", 1)
+    own = add_scan("raw/sub-01/ses-a/dwi/sub-01_ses-a_run-1_dwi.nii.gz", 0)
+    inherited = add_scan("raw/sub-02/dwi/sub-02_acq-x_dwi.nii", 1)
     os.rename("raw/sub-02/dwi/sub-02_acq-x_dwi.bval", "raw/dwi.bval")
     os.rename("raw/sub-02/dwi/sub-02_acq-x_dwi.bvec", "raw/acq-x_dwi.bvec")
     Path("raw/acq-y_dwi.bvec").write_text("not for these scans")
-    add_subject("raw/sub-02/dwi/sub-02_part-phase_dwi.nii", 2)
+    add_scan("raw/sub-02/dwi/sub-02_part-phase_dwi.nii", 2)
     gtab = antipodal_gradient_table([2, 4], [700, 2000])
     write_scan(Path("raw/sub-03/dwi/sub-03_dwi.nii"), random_data(gtab), gtab)
     for name in ("sub-01_ses-a", "sub-02", "sub-03"):
@@ -229,85 +209,3 @@ def test_the_example_scripts(cohort):
         "bash", ROOT / "workflows/examples/batch.sh", "in", "o", env=environment
     )
     assert "0 fitted, 3 skipped" in said
-
-
-def wait_for(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-    return found
-
-
-def busy_one(processes):
-    """Return a process that is writing a PAM file, if there is one."""
-    for process in processes:
-        if any(".p.pam5." in file.path for file in process.open_files()):
-            return process
-
-
-SLOW = ("in/*/dwi.nii", "--out_dir", "o", "--out_pam", "p.pam5")
-
-
-@pytest.fixture
-def slow_cohort(fit):
-    return {f"s{i}": add_subject(f"in/s{i}/dwi.nii", i, (40, 40, 40)) for i in range(3)}
-
-
-def test_a_killed_job_fails_alone(slow_cohort):
-    command = [BIN / "dipy_fit_antipodal", *SLOW, "--jobs", "2", "--num_threads", "2"]
-    parent = psutil.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL)
-    wait_for(lambda: busy_one(parent.children())).kill()
-    assert b"2 fitted, 0 skipped, 1 failed" in parent.communicate()[1]
-    assert len(list(Path("o").glob("*/sh.nii.gz"))) == 2
-
-
-@pytest.fixture
-def cluster(tmp_path_factory):
-    """A scheduler and two workers on loopback, in a folder of their own."""
-    home, processes = tmp_path_factory.mktemp("dask"), []
-
-    def start(*arguments):
-        common = [
-            "--host",
-            "127.0.0.1",
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-        ]
-        common += ["--scheduler-file", "s.json"]
-        command = [BIN / "dask", *arguments, *common]
-        processes.append(psutil.Popen(command, cwd=home, stderr=subprocess.DEVNULL))
-
-    try:
-        start("scheduler", "--port", "0")
-        for _ in range(2):
-            start("worker", "--nthreads", "1", "--no-nanny", "--local-directory", ".")
-        with Client(scheduler_file=str(home / "s.json"), timeout=60) as client:
-            client.wait_for_workers(2, timeout=60)
-            address = client.scheduler.address
-        yield address, processes[1:]
-    finally:
-        for process in processes:
-            if process.poll() is None:
-                process.send_signal(signal.SIGKILL)
-            process.wait()
-
-
-def test_a_cluster_survives_a_killed_worker(cluster, slow_cohort):
-    address, workers = cluster
-    add_subject("in/bad/dwi.nii", 9)
-    os.remove("in/bad/dwi.bval")
-    command = [BIN / "dipy_fit_antipodal", *SLOW, "--scheduler", address]
-    client = subprocess.Popen(
-        command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL
-    )
-    try:
-        wait_for(lambda: busy_one(workers)).kill()
-        said = client.communicate(timeout=120)[1]
-    finally:
-        client.kill()
-    assert client.returncode == 3 and b"3 fitted, 0 skipped, 1 failed" in said
-    for name, coeffs in slow_cohort.items():
-        assert files_in(Path("o", name)) == ["p.pam5", "sh.json", "sh.nii.gz"]
-        assert_close(load(f"o/{name}/sh.nii.gz"), coeffs)

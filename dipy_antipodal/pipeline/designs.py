@@ -1,0 +1,28 @@
+"""Decide how each shell of a table is fitted, and which volumes that needs."""
+
+from dipy_antipodal.acquisition.shells import find_shells
+from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.pipeline.inputs import choose_shells
+from dipy_antipodal.pipeline.options import ScanOptions
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.prior import SignalPrior
+
+
+def make_designs(table: Table, options: ScanOptions) -> list[Design]:
+    """Return the design of each shell that gets outputs, and log what was chosen."""
+    shells, settings = choose_shells(table, options), options.settings
+    every_shell = options.shell is None and len(find_shells(table)) > 1
+    if every_shell and isinstance(settings.smooth, SignalPrior):
+        raise AntipodalError("A stored prior suits one shell: choose it with --shell.")
+    designs = [Design(table, shell, options.sh_order_max) for shell in shells]
+    for design in designs:
+        settings.check(design)
+        design.announce()
+    return designs
+
+
+def volumes_to_read(designs: list[Design], options: ScanOptions) -> list[int]:
+    """List the volumes of the scan that fitting `designs` reads."""
+    shells = [design.shell.volumes.tolist() for design in designs]
+    return sorted(set(designs[0].b0_volumes.tolist()).union(*shells))
