@@ -3,6 +3,8 @@
 import codecs
 import csv
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -37,24 +39,37 @@ Rows = dict[int, list[str]]  # by line number
 
 def read_numbers(path: Path) -> np.ndarray:
     """Return the numbers in `path`, shape (rows, columns). Missing ones are NaN."""
+    with naming(path):
+        return parse_numbers(_read_bytes(path, MAX_BYTES))
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """Return a file's text, with plain minus signs and spaces for square brackets."""
+    with naming(path):
+        return _decode(_read_bytes(path, max_bytes), max_bytes)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Start the message of any `AntipodalError` with the file's name."""
     try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise AntipodalError(f"{path}: cannot read it: {error.strerror}.") from None
-    try:
-        return parse_numbers(raw)
+        yield
     except AntipodalError as error:
         raise AntipodalError(f"{path}: {error}") from None
 
 
+def _read_bytes(path: Path, max_bytes: int) -> bytes:
+    """Read one byte more than `max_bytes` at most, which shows a file too large."""
+    try:
+        with path.open("rb") as file:
+            return file.read(max_bytes + 1)
+    except OSError as error:
+        raise AntipodalError(f"cannot read it: {error.strerror}.") from None
+
+
 def parse_numbers(raw: bytes) -> np.ndarray:
     """Return the numbers in a file's bytes, shape (rows, columns)."""
-    if len(raw) > MAX_BYTES:
-        raise AntipodalError(
-            f"larger than {MAX_BYTES // 10**6} MB, the limit for a gradient file."
-        )
-    lines = _data_lines(_decode(raw))
+    lines = _data_lines(_decode(raw, MAX_BYTES))
     if not lines:
         raise AntipodalError("holds no numbers.")
     rows = _split(lines)
@@ -70,7 +85,11 @@ def parse_numbers(raw: bytes) -> np.ndarray:
     return np.array(values)
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, max_bytes: int) -> str:
+    if len(raw) > max_bytes:
+        raise AntipodalError(
+            f"larger than {max_bytes // 10**6} MB, the limit for a gradient file."
+        )
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw.count(0) > len(raw) // 3:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
