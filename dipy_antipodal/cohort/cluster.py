@@ -1,8 +1,9 @@
 """Run plans on a Dask cluster, for ``--scheduler``."""
 
+import pickle
 import time
 from collections.abc import Callable, Generator
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import distributed
@@ -41,7 +42,7 @@ def _is_connected(client_id: str, dask_scheduler: Any) -> bool:
     return client_id in dask_scheduler.clients
 
 
-def _task(plan: Plan, threads: int, command: _Command) -> Outcome:
+def _task(plan: Plan, threads: int, command: Supervisor) -> Outcome:
     outcome = execute(plan, threads, command)
     # Dask may run a task twice. The second run then finds the result of the first.
     if outcome.error and not plan.options.force and is_complete(plan):
@@ -49,49 +50,60 @@ def _task(plan: Plan, threads: int, command: _Command) -> Outcome:
     return outcome
 
 
-def _version_probe() -> Callable[[], str]:
-    # Dask sends a nested function whole, so it runs where this package is missing.
-    def probe() -> str:
-        try:
-            import dipy_antipodal
+def _portable_call() -> Callable[[bytes], Any]:
+    """Make a function that checks for this version, then makes a pickled call.
 
-            if dipy_antipodal.__version__ == expected:
-                import dipy_antipodal.cohort.cluster
+    A worker that cannot unpack a task dies or hangs without a word. Dask sends a
+    nested function whole, so this one runs even where the package is missing, and
+    returns what is wrong as a string.
+    """
+    expected = __version__
+
+    def call(pickled: bytes) -> Any:
+        try:
+            from dipy_antipodal import __version__ as found
+
+            if found != expected:
+                return f"has version {found}"
+            function = pickle.loads(pickled)
         except ImportError as error:
             return f"cannot import it ({error})"
-        found = dipy_antipodal.__version__
-        return "" if found == expected else f"has version {found}"
+        return function()
 
-    expected = __version__
-    return probe
+    return call
 
 
-def _refuse(machine: str, problem: object) -> None:
-    if problem and isinstance(problem, str):  # not a worker that has just died
-        raise AntipodalError(
-            f"The scheduler and every worker need dipy-antipodal {__version__}, but "
-            f"{machine} {problem}. Install it there, and restart the cluster."
-        )
+def _installed() -> None:
+    """Do nothing. Unpacking this function imports all that a task needs."""
 
 
-def _check_new_workers(client: distributed.Client, checked: set[str]) -> None:
-    """Refuse a worker that could not even unpack a task, which would hang for good."""
-    if new := sorted(client.nthreads().keys() - checked):
-        answers = client.run(_version_probe(), workers=new, on_error="ignore")
-        for address, problem in answers.items():
-            _refuse(f"the worker {address}", problem)
-        checked.update(answers)
+def _not_installed(machine: str, problem: str) -> str:
+    return (
+        f"The scheduler and every worker need dipy-antipodal {__version__}, but "
+        f"{machine} {problem}. Install it there, and restart the cluster."
+    )
 
 
-def _check_cluster(client: distributed.Client) -> set[str]:
-    """Check the scheduler and the workers, and return the workers' addresses."""
-    _refuse("the scheduler", client.run_on_scheduler(_version_probe()))
+def _check_cluster(client: distributed.Client) -> None:
+    probe = _portable_call(), pickle.dumps(_installed)
+    if problem := client.run_on_scheduler(*probe):
+        raise AntipodalError(_not_installed("the scheduler", problem))
     if not client.nthreads():
         logger.warning("The scheduler has no workers yet; waiting for one.")
         client.wait_for_workers(1)
-    checked: set[str] = set()
-    _check_new_workers(client, checked)
-    return checked
+    for address, problem in client.run(*probe, on_error="ignore").items():
+        if problem:
+            raise AntipodalError(_not_installed(f"the worker {address}", problem))
+
+
+def _outcome_of(future: distributed.Future) -> Outcome:
+    try:
+        result = future.result()
+    except Exception as error:
+        return Outcome([], f"The cluster gave up on it: {error!r}")
+    if isinstance(result, str):
+        return Outcome([], _not_installed("a worker that joined later", result))
+    return result
 
 
 def run_on_cluster(
@@ -102,22 +114,14 @@ def run_on_cluster(
         client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise AntipodalError(f"Cannot reach the scheduler {address}: {error}") from None
-    with client, client.as_current():
-        checked, command = _check_cluster(client), _Command(client.id)
+    with client:
+        _check_cluster(client)
+        call, command = _portable_call(), _Command(client.id)
+        tasks = (pickle.dumps(partial(_task, plan, threads, command)) for plan in plans)
         # If a worker dies, Dask gives its task to another.
         futures = {
-            client.submit(_task, plan, threads, command, pure=False): index
-            for index, plan in enumerate(plans)
+            client.submit(call, task, pure=False): i for i, task in enumerate(tasks)
         }
-        while futures:
-            with suppress(TimeoutError):
-                distributed.wait(list(futures), _POLL_SECONDS, "FIRST_COMPLETED")
-            for future in [future for future in futures if future.done()]:
-                try:
-                    outcome = future.result()
-                except Exception as error:
-                    outcome = Outcome([], f"The cluster gave up on it: {error!r}")
-                yield futures.pop(future), outcome
-                future.release()  # or a worker's death would have it fitted again
-            if futures:
-                _check_new_workers(client, checked)
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield futures.pop(future), _outcome_of(future)
+            future.release()  # or a worker's death would have it fitted again
