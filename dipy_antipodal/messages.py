@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -81,6 +81,16 @@ def replay(messages: list[Message], prefix: str = "") -> None:
     """Send collected messages to the log."""
     for level, text in messages:
         logger.log(level, "%s%s", prefix, text)
+
+
+def listed(items: Iterable[object], separator: str = ", ", most: int = 10) -> str:
+    """Join items for a message, and cut a long list short.
+
+    >>> listed(range(4), most=3)
+    '0, 1, 2, ...'
+    """
+    words = list(map(str, items))
+    return separator.join(words[:most] + ["..."] * (len(words) > most))
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -31,7 +31,7 @@ class RingMatch:
 def match_rings(directions: np.ndarray) -> RingMatch | None:
     """Find rings in unit vectors (n, 3) given in any order and with any signs."""
     order = highest_order(len(directions))
-    if n_coefficients(order) != len(directions) or order > MAX_ORDER:
+    if n_coefficients(order) != len(directions) or not 0 < order <= MAX_ORDER:
         return None
     best = None
     # The pole is one of the directions. If that one is itself displaced, the mean

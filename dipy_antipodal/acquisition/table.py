@@ -7,7 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dipy_antipodal.messages import AntipodalError, warn
+from dipy_antipodal.acquisition.lengths import (
+    BVALUE_SCALINGS,
+    ZERO_LENGTH,
+    read_lengths,
+)
+from dipy_antipodal.messages import AntipodalError, check_choice, inform, listed
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
@@ -18,8 +23,6 @@ LOW_B = 150.0
 """Below this, a b-value that causes trouble is probably a b0 with crushers."""
 
 Excluded = int | Iterable[int] | None
-
-_NORM_TOLERANCE = 0.01  # vectors written with two decimals stay inside it
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Table:
     volumes: np.ndarray  # (n,), each row's position in the scan
     n_volumes: int  # in the scan, excluded ones too
     b0_threshold: float = B0_THRESHOLD
+    shell_tolerance: float | None = None  # the gap in b that parts shells, if given
+    other_scale: float | None = None  # b times this is as likely a reading of the file
 
     @classmethod
     def from_gtab(cls, gtab: "GradientTable") -> "Table":
@@ -44,7 +49,8 @@ class Table:
         bvecs = np.asarray(gtab.bvecs, dtype=float)
         is_b0 = np.asarray(gtab.b0s_mask, dtype=bool)
         volumes = np.arange(len(bvals))
-        _check_values(bvals, bvecs, is_b0, volumes)
+        _check_bvals(bvals, volumes)
+        _check_directions(bvals, bvecs, is_b0, volumes)
         return cls(bvals, _unit(bvecs), is_b0, volumes, len(bvals), gtab.b0_threshold)
 
     @classmethod
@@ -55,20 +61,30 @@ class Table:
         *,
         b0_threshold: float = B0_THRESHOLD,
         exclude: Excluded = None,
+        bvalue_scaling: str = "auto",
+        exclude_directionless: bool = False,
     ) -> "Table":
         """Check b-values (n,) and vectors (n, 3) as a file gave them."""
         if not isinstance(b0_threshold, Real) or not 0 <= b0_threshold < np.inf:
             raise AntipodalError(
                 f"b0_threshold must be a number from 0; got {b0_threshold!r}."
             )
+        check_choice("bvalue_scaling", bvalue_scaling, BVALUE_SCALINGS)
         n_volumes = len(bvals)
         volumes = _kept_volumes(n_volumes, volume_list(exclude))
         bvals, bvecs = bvals[volumes], bvecs[volumes]
-        weighted = bvals > b0_threshold
-        _check_values(bvals, bvecs, ~weighted, volumes)
-        bvals = _apply_norms(bvals, bvecs, weighted, volumes)
+        _check_bvals(bvals, volumes)
+        bvals, other_scale = read_lengths(
+            bvals, _norms(bvecs), volumes, b0_threshold, bvalue_scaling
+        )
+        _check_bvals(bvals, volumes)
+        if exclude_directionless:
+            kept = _without_directionless(bvecs, bvals <= b0_threshold, volumes)
+            bvals, bvecs, volumes = bvals[kept], bvecs[kept], volumes[kept]
         is_b0 = bvals <= b0_threshold
-        return cls(bvals, _unit(bvecs), is_b0, volumes, n_volumes, b0_threshold)
+        _check_directions(bvals, bvecs, is_b0, volumes)
+        table = cls(bvals, _unit(bvecs), is_b0, volumes, n_volumes, b0_threshold)
+        return replace(table, other_scale=other_scale)
 
     def turned(self, matrix: np.ndarray) -> "Table":
         """Return the table with its vectors multiplied by an orthogonal (3, 3)."""
@@ -113,60 +129,47 @@ def _norms(bvecs: np.ndarray) -> np.ndarray:
 
 def _unit(bvecs: np.ndarray) -> np.ndarray:
     norms = _norms(bvecs)[:, None]
-    usable = np.isfinite(norms) & (norms > 1e-6)
+    usable = np.isfinite(norms) & (norms > ZERO_LENGTH)
     return np.divide(bvecs, norms, out=np.zeros_like(bvecs), where=usable)
 
 
-def _listed(volumes: np.ndarray) -> str:
-    return " ".join(map(str, volumes[:8])) + (" ..." if len(volumes) > 8 else "")
-
-
-def _check_values(
-    bvals: np.ndarray, bvecs: np.ndarray, is_b0: np.ndarray, volumes: np.ndarray
-) -> None:
+def _check_bvals(bvals: np.ndarray, volumes: np.ndarray) -> None:
     if (bad := ~((bvals >= 0) & (bvals < 1e7))).any():
-        remedy = f", or use --exclude {_listed(volumes[bad])}" * int(bad.mean() < 0.25)
+        remedy = f", or use --exclude {listed(volumes[bad], ' ')}"
         raise AntipodalError(
             f"volume {volumes[bad][0]} has b = {bvals[bad][0]:g}, which is not a "
-            f"b-value in s/mm^2. Correct it{remedy}."
+            f"b-value in s/mm^2. Correct it{remedy if bad.mean() < 0.25 else ''}."
         )
-    if (bad := ~is_b0 & ~_unit(bvecs).any(axis=1)).any():
+
+
+def _directionless(bvecs: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
+    return ~is_b0 & ~_unit(bvecs).any(axis=1)
+
+
+def _without_directionless(
+    bvecs: np.ndarray, is_b0: np.ndarray, volumes: np.ndarray
+) -> np.ndarray:
+    """Tell which rows to keep, and log the others."""
+    dropped = _directionless(bvecs, is_b0)
+    if dropped.all():
+        raise AntipodalError("no volume has a direction, and none is a b0.")
+    if dropped.any():
+        inform(f"Volumes left out for having no direction: {listed(volumes[dropped])}.")
+    return ~dropped
+
+
+def _check_directions(
+    bvals: np.ndarray, bvecs: np.ndarray, is_b0: np.ndarray, volumes: np.ndarray
+) -> None:
+    if (bad := _directionless(bvecs, is_b0)).any():
         b = bvals[bad][0]
         remedy = (
             f"If it is a b0, use --b0_threshold {b + 10:g}."
             if b < LOW_B
-            else f"If it is a trace or ADC image, use --exclude "
-            f"{_listed(volumes[bad])}; if it is a b0, set its b-value to 0."
+            else "If it is a trace or ADC image, use --exclude "
+            f"{listed(volumes[bad], ' ')} or --exclude_directionless; if it is a b0, "
+            "set its b-value to 0."
         )
         raise AntipodalError(
             f"volume {volumes[bad][0]} has b = {b:g} but no direction. {remedy}"
         )
-
-
-def _apply_norms(
-    bvals: np.ndarray, bvecs: np.ndarray, weighted: np.ndarray, volumes: np.ndarray
-) -> np.ndarray:
-    """Scale b by the squared vector norm, where the table codes it that way."""
-    norms = np.where(weighted, _norms(bvecs), 1.0)
-    if np.all(np.abs(norms - 1) <= _NORM_TOLERANCE):
-        return bvals
-    if (long := norms > 1 + _NORM_TOLERANCE).any():
-        raise AntipodalError(
-            f"the vector of volume {volumes[long][0]} has length {norms[long][0]:.4g}; "
-            "expected 1, or less where the length codes the b-value."
-        )
-    stated = bvals[weighted]
-    console = stated / norms[weighted] ** 2
-    if np.ptp(stated) > 0.1 * stated.max() and np.ptp(console) < 0.1 * console.max():
-        raise AntipodalError(
-            "the b-values follow the squared vector lengths, so they seem scaled "
-            "already, and scaling again would be wrong. Normalise the vectors."
-        )
-    scaled = bvals * norms**2
-    low, high = scaled[weighted].min(), scaled[weighted].max()
-    result = f"{low:.0f}" if high - low < 1 else f"between {low:.0f} and {high:.0f}"
-    warn(
-        "The gradient vectors are not of unit length, so b was rescaled by the "
-        f"squared norm to {result}."
-    )
-    return scaled

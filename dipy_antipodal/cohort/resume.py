@@ -142,6 +142,7 @@ def _difference(sidecar: Json, plan: Plan, shell: int) -> str | None:
         if before != now:
             return f"another or an older {role} file"
     parameters = sidecar.get("Model", {}).get("Parameters", {})
-    if parameters.get("Shell") != plan.designs[shell].shell.b:
+    # A shell's name may differ: --shell can give it, and the vectors' lengths too.
+    if parameters.get("Volumes") != plan.designs[shell].shell.volumes.tolist():
         return "another --shell"
     return None

@@ -2,15 +2,15 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_antipodal.acquisition.frames import from_bvec_frame
+from dipy_antipodal.acquisition.frames import FRAMES, from_bvec_frame
 from dipy_antipodal.acquisition.table import B0_THRESHOLD, MAX_VOLUMES, Excluded, Table
 from dipy_antipodal.io.numbers import read_numbers
-from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.messages import AntipodalError, check_choice, warn
 from dipy_antipodal.options import PathLike
 
 if TYPE_CHECKING:
@@ -25,6 +25,8 @@ def read_gradients(
     affine: ArrayLike | None = None,
     b0_threshold: float = B0_THRESHOLD,
     exclude: Excluded = None,
+    frame: str | None = None,
+    bvalue_scaling: str = "auto",
 ) -> "GradientTable":
     """Read a gradient table, as rows or columns in any usual text format.
 
@@ -35,31 +37,80 @@ def read_gradients(
     grad : path, optional
         In their place, an MRtrix3 table: n rows of ``x y z b`` in the world frame.
     affine : array_like, shape (4, 4), optional
-        The image's affine. With it, `grad` is converted to the equivalent FSL
-        vectors. Without it, `grad` stays in the world frame.
+        The image's affine, which relates the frames to each other.
     b0_threshold : float, optional
         Volumes with b up to this are b0s.
     exclude : int or iterable of int, optional
         Volumes to leave out of the table, counting from 0. Drop them from the data
         as well.
+    frame : {"bvec", "voxel", "world"}, optional
+        The axes of the vectors returned, and so of any fit made with them: those of
+        an FSL bvec file, of the image's voxels, or of the scanner. Any frame but the
+        file's own needs `affine`. The default is "bvec", or "world" for a `grad`
+        table without `affine`.
+    bvalue_scaling : {"auto", "yes", "no"}, optional
+        Whether to multiply b by each vector's squared length. "auto" does so, with a
+        warning, if the file holds one nominal b-value and the lengths code the rest.
 
     Returns
     -------
     dipy.core.gradients.GradientTable
-        With unit vectors. Shorter ones in the file scale b by their squared norm,
-        with a warning.
+        With unit vectors.
 
     Raises
     ------
     AntipodalError
         If a file is unreadable, ambiguous or inconsistent.
     """
-    table = read_table(bval, bvec, grad, b0_threshold, exclude)
-    if grad is not None and affine is not None:
-        if np.shape(affine) != (4, 4):
-            raise AntipodalError(f"affine must be (4, 4); got {np.shape(affine)}.")
-        table = table.turned(from_bvec_frame("world", np.asarray(affine)).T)
-    return table.to_gtab()
+    table = read_table(
+        bval, bvec, grad, b0_threshold, exclude, bvalue_scaling=bvalue_scaling
+    )
+    own_frame = "bvec" if grad is None else "world"
+    return table.turned(_change_of_frame(own_frame, frame, affine)).to_gtab()
+
+
+def _change_of_frame(
+    own_frame: str, frame: str | None, affine: ArrayLike | None
+) -> np.ndarray:
+    """Return the (3, 3) that takes a file's vectors to the frame asked for."""
+    if frame is not None:
+        check_choice("frame", frame, FRAMES)
+    if affine is None:
+        if frame not in (None, own_frame):
+            raise AntipodalError(
+                f"frame={frame!r} needs affine=, the image's affine, since the file's "
+                f"vectors are in the {own_frame} frame."
+            )
+        return np.eye(3)
+    if frame is None and own_frame == "bvec":
+        warn(
+            "affine has no effect on a bvec file unless frame is given. Add "
+            "frame='voxel' for the image's axes, 'world' for the scanner's, or 'bvec' "
+            "to keep the file's."
+        )
+        return np.eye(3)
+    if np.shape(affine) != (4, 4):
+        raise AntipodalError(f"affine must be (4, 4); got {np.shape(affine)}.")
+    matrix = np.asarray(affine)
+    to_bvec = from_bvec_frame(own_frame, matrix).T
+    return from_bvec_frame(frame or "bvec", matrix) @ to_bvec
+
+
+class Values(NamedTuple):
+    """The numbers in a table's files, before any check of what they mean."""
+
+    source: str  # the files' names, for messages
+    bvals: np.ndarray  # (n,)
+    bvecs: np.ndarray  # (n, 3)
+
+    def checked(self, **how: Any) -> Table:
+        """Return the table, in the file's frame. `how` is for `Table.from_values`."""
+        try:
+            if (count := len(self.bvals)) > MAX_VOLUMES:
+                raise AntipodalError(f"{count} volumes; the limit is {MAX_VOLUMES}.")
+            return Table.from_values(self.bvals, self.bvecs, **how)
+        except AntipodalError as error:
+            raise AntipodalError(f"{self.source}: {error}") from None
 
 
 def read_table(
@@ -68,27 +119,29 @@ def read_table(
     grad: PathLike | None,
     b0_threshold: float,
     exclude: Excluded,
+    **how: Any,
 ) -> Table:
-    """Read a table in its file's own frame. See `read_gradients`."""
+    """Read a table in its file's own frame. `how` is for `Table.from_values`."""
+    values = read_values(bval, bvec, grad, b0_threshold)
+    return values.checked(b0_threshold=b0_threshold, exclude=exclude, **how)
+
+
+def read_values(
+    bval: PathLike | None,
+    bvec: PathLike | None,
+    grad: PathLike | None,
+    b0_threshold: float,
+) -> Values:
+    """Read FSL files or an MRtrix3 table."""
     for name in (bval, bvec, grad):
         if not isinstance(name, str | os.PathLike | None):
             raise AntipodalError(f"Expected a file's name; got {type(name).__name__}.")
     if grad is not None and bval is None and bvec is None:
-        source = str(grad)
-        bvals, bvecs = _read_mrtrix(Path(grad))
-    elif grad is None and bval is not None and bvec is not None:
-        source = f"{bval} and {bvec}"
-        bvals, bvecs = _read_fsl(Path(bval), Path(bvec), b0_threshold)
-    else:
-        raise AntipodalError("Give either a bval and a bvec file, or a grad table.")
-    try:
-        if len(bvals) > MAX_VOLUMES:
-            raise AntipodalError(f"{len(bvals)} volumes; the limit is {MAX_VOLUMES}.")
-        return Table.from_values(
-            bvals, bvecs, b0_threshold=b0_threshold, exclude=exclude
-        )
-    except AntipodalError as error:
-        raise AntipodalError(f"{source}: {error}") from None
+        return Values(str(grad), *_read_mrtrix(Path(grad)))
+    if grad is None and bval is not None and bvec is not None:
+        numbers = _read_fsl(Path(bval), Path(bvec), b0_threshold)
+        return Values(f"{bval} and {bvec}", *numbers)
+    raise AntipodalError("Give either a bval and a bvec file, or a grad table.")
 
 
 def _described(grid: np.ndarray) -> str:

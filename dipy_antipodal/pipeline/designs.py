@@ -1,10 +1,13 @@
 """Decide how each shell of a table is fitted, and which volumes that needs."""
 
-from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.pipeline.inputs import choose_shells
 from dipy_antipodal.pipeline.options import ScanOptions
+from dipy_antipodal.pipeline.shell_choice import (
+    capped_order,
+    choose_shells,
+    fits_several_shells,
+)
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.prior import SignalPrior
 
@@ -12,10 +15,13 @@ from dipy_antipodal.reconst.prior import SignalPrior
 def make_designs(table: Table, options: ScanOptions) -> list[Design]:
     """Return the design of each shell that gets outputs, and log what was chosen."""
     shells, settings = choose_shells(table, options), options.settings
-    every_shell = options.shell is None and len(find_shells(table)) > 1
-    if every_shell and isinstance(settings.smooth, SignalPrior):
+    several, order = fits_several_shells(table, options), options.sh_order_max
+    if several and isinstance(settings.smooth, SignalPrior):
         raise AntipodalError("A stored prior suits one shell: choose it with --shell.")
-    designs = [Design(table, shell, options.sh_order_max) for shell in shells]
+    designs = [
+        Design(table, shell, capped_order(shell, order) if several else order)
+        for shell in shells
+    ]
     for design in designs:
         settings.check(design)
         design.announce()

@@ -1,19 +1,16 @@
 """A scan's gradient table, its axes and its shells, and the options that steer them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
 
+import numpy as np
+
 from dipy_antipodal.acquisition.frames import from_bvec_frame
-from dipy_antipodal.acquisition.orders import why_unsupported
-from dipy_antipodal.acquisition.shells import (
-    Shell,
-    find_shells,
-    refuse_disguised_b0,
-    select_shell,
-)
+from dipy_antipodal.acquisition.lengths import BVALUE_SCALINGS
 from dipy_antipodal.acquisition.table import B0_THRESHOLD, Table, volume_list
-from dipy_antipodal.io.gradients import read_table
+from dipy_antipodal.io.gradients import Values, read_values
 from dipy_antipodal.io.image import Image
 from dipy_antipodal.messages import AntipodalError, warn
 from dipy_antipodal.options import Options, PathLike, option
@@ -21,6 +18,25 @@ from dipy_antipodal.sphere.harmonics import check_order
 
 INPUTS = "inputs"
 SHELLS = "shells and orders"
+
+_MOST_EXTRA_VOLUMES = 10  # scanners append a few derived images, such as ADC and FA
+
+
+def _is_positive(value: object) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < np.inf
+
+
+def _checked_gap(gap: float) -> float:
+    if gap != 0 and not _is_positive(gap):
+        raise AntipodalError(f"--shell_tolerance must be a number from 0; got {gap!r}.")
+    return float(gap)
+
+
+def _checked_shells(given: float | Iterable[float]) -> list[float]:
+    values = list(given) if isinstance(given, Iterable) else [given]
+    if not all(map(_is_positive, values)):
+        raise AntipodalError(f"--shell must be b-values above 0; got {given!r}.")
+    return sorted(set(map(float, values)))
 
 
 @dataclass(kw_only=True)
@@ -50,12 +66,47 @@ class TableOptions(Options):
         recorded=lambda options: options.exclude or [],
         repeated="extend",
     )
+    exclude_directionless: bool = option(
+        False,
+        "Leave out every volume that has a b-value but no direction, such as a trace "
+        "or ADC image.",
+        INPUTS,
+        recorded=True,
+    )
+    bvalue_scaling: str = option(
+        "auto",
+        "Whether to multiply b by each vector's squared length. 'auto' does so if the "
+        "table has one nominal b-value and the lengths code the real ones.",
+        INPUTS,
+        metavar="WHEN",
+        choices=BVALUE_SCALINGS,
+        recorded=True,
+    )
+    shell_tolerance: float | None = option(
+        None,
+        "Start a new shell at each gap between b-values that is wider than this. "
+        "Without it, the gap depends on b and on how much b varies.",
+        SHELLS,
+        metavar="GAP",
+        check=_checked_gap,
+        recorded=True,
+    )
 
     def read_table(
         self, bval: PathLike | None, bvec: PathLike | None, grad: PathLike | None
     ) -> Table:
         """Read FSL files or an MRtrix3 table, in the file's own axes."""
-        return read_table(bval, bvec, grad, self.b0_threshold, self.exclude)
+        return self.make_table(read_values(bval, bvec, grad, self.b0_threshold))
+
+    def make_table(self, values: Values) -> Table:
+        """Check the numbers that a file gave, and apply these options to them."""
+        table = values.checked(
+            b0_threshold=self.b0_threshold,
+            exclude=self.exclude,
+            bvalue_scaling=self.bvalue_scaling,
+            exclude_directionless=self.exclude_directionless,
+        )
+        return replace(table, shell_tolerance=self.shell_tolerance)
 
 
 @dataclass(kw_only=True)
@@ -68,22 +119,30 @@ class InputOptions(TableOptions):
         INPUTS,
         metavar="IMAGE",
     )
-    shell: float | None = option(
+    shell: float | Sequence[float] | None = option(
         None,
-        "Fit only the shell at this b-value. Without it, every shell is fitted.",
+        "Fit only the shells at these b-values. If you give several, they name the "
+        "files. Without it, every shell is fitted.",
         SHELLS,
         metavar="B",
-        repeated="refuse",
+        check=_checked_shells,
+        repeated="extend",
     )
     sh_order_max: int | None = option(
         None,
         "The even SH order to fit. Without it, a ring scheme gets its own order, and "
-        "any other table gets the highest order up to 8 that it supports well.",
+        "any other table gets the highest order up to 8 that it supports well. With "
+        "several shells it is a cap: a shell with too few directions gets less.",
         SHELLS,
         metavar="ORDER",
         check=check_order,
         recorded=True,
     )
+
+    @property
+    def shell_values(self) -> list[float]:
+        """The b-values that --shell gave, lowest first. Empty means every shell."""
+        return _checked_shells(self.shell or [])
 
 
 def table_in_frame(
@@ -91,12 +150,8 @@ def table_in_frame(
 ) -> Table:
     """Read the gradient table among a scan's `files`, and turn it into `frame`."""
     bval, bvec, grad = (files.get(role) for role in ("bval", "bvec", "grad"))
-    table = options.read_table(bval, bvec, grad)
-    if table.n_volumes != scan.n_volumes:
-        raise AntipodalError(
-            f"{scan.path} has {scan.n_volumes} volumes, but {grad or bval} has "
-            f"{table.n_volumes}."
-        )
+    values = read_values(bval, bvec, grad, options.b0_threshold)
+    table = options.make_table(_one_row_a_volume(values, scan, options))
     if not scan.is_oriented and (grad or frame == "world"):
         raise AntipodalError(
             f"{scan.path} has neither a qform nor an sform, so its world axes are "
@@ -112,18 +167,20 @@ def table_in_frame(
     return table.turned(from_bvec_frame(frame, scan.affine))
 
 
-def choose_shells(table: Table, options: InputOptions) -> list[Shell]:
-    """Return the shells to fit, and warn of any that are left out."""
-    if options.shell is not None:
-        return [select_shell(table, options.shell)]
-    shells = find_shells(table)
-    refuse_disguised_b0(shells, table)
-    if len(shells) == 1:
-        return shells
-    order = 2 if options.sh_order_max is None else options.sh_order_max
-    reasons = [why_unsupported(shell, order) for shell in shells]
-    if all(reasons):
-        raise AntipodalError(f"No shell can be fitted. {reasons[-1]}")
-    for reason in filter(None, reasons):
-        warn(f"{reason} It is left out.")
-    return [s for s, reason in zip(shells, reasons, strict=True) if not reason]
+def _one_row_a_volume(values: Values, scan: Image, options: TableOptions) -> Values:
+    """Give a table empty rows for the scan's last volumes, if those are excluded."""
+    n_rows = len(values.bvals)
+    extra = range(n_rows, scan.n_volumes)
+    if n_rows > scan.n_volumes or not set(extra) <= set(options.exclude or ()):
+        message = (
+            f"{scan.path} has {scan.n_volumes} volumes, but the table in "
+            f"{values.source} has {n_rows}."
+        )
+        if 0 < len(extra) <= _MOST_EXTRA_VOLUMES:
+            message += (
+                " If the scanner added images at the end, such as a trace or ADC, use "
+                f"--exclude {' '.join(map(str, extra))}."
+            )
+        raise AntipodalError(message)
+    bvals = np.pad(values.bvals, (0, len(extra)))
+    return Values(values.source, bvals, np.pad(values.bvecs, ((0, len(extra)), (0, 0))))

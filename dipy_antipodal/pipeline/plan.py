@@ -16,6 +16,7 @@ from dipy_antipodal.pipeline.inputs import table_in_frame
 from dipy_antipodal.pipeline.options import ScanOptions
 from dipy_antipodal.pipeline.outputs import Output
 from dipy_antipodal.pipeline.products import OutputFile
+from dipy_antipodal.pipeline.shell_choice import fits_several_shells
 from dipy_antipodal.reconst.design import Design
 
 
@@ -91,7 +92,9 @@ def make_plan(files: ScanFiles, options: ScanOptions) -> Plan:
     for output in options.outputs:
         output.product.check(options, scan)
     # BIDS names are not the user's to choose, so they always tell shells apart.
-    tagged = len(find_shells(table)) > 1 and (options.shell is None or files.bids)
+    tagged = fits_several_shells(table, options) or (
+        files.bids and len(find_shells(table)) > 1
+    )
     names = [design.shell.b if tagged else None for design in designs]
     described = {
         role: describe_input(path, is_image=role in ("dwi", "mask", "sigma"))

@@ -65,6 +65,11 @@ class Design:
             f"method {self.method} ({how}), noise gain {self.noise_gain:.2f}."
         )
         count = len(shell.directions)
+        if shell.n_distinct == 1:
+            warn(
+                f"Shell {shell}: one direction gives no spherical mean. The result "
+                "holds only the signal along that direction."
+            )
         hoped = min(highest_order(count), DEFAULT_MAX_ORDER) or (2 if count > 1 else 0)
         if not self._order_was_given and self.order < hoped:
             reason = why_unsupported(shell, hoped) or (

@@ -20,7 +20,7 @@ def recovers(directions, order, rng):
     return model.method
 
 
-@given(st.sampled_from([0, 2, 4, 8, 12]), st.booleans(), st.integers(0, 10**6))
+@given(st.sampled_from([2, 4, 8, 12]), st.booleans(), st.integers(0, 10**6))
 def test_any_order_sign_mirror_and_axis(order, turned, seed):
     rng = np.random.default_rng(seed)
     directions = rng.permutation(AntipodalScheme(order).directions)

@@ -8,7 +8,7 @@ from dipy.io import read_bvals_bvecs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dipy_antipodal import AntipodalError, AntipodalWarning, read_gradients
+from dipy_antipodal import AntipodalError, read_gradients
 from dipy_antipodal.io.numbers import parse_numbers
 from helpers import INPUTS, assert_close, oblique, unit
 
@@ -171,16 +171,6 @@ def test_three_volumes(tmp_path):
         AntipodalError, match="could be the vectors or their x, y and z"
     ):
         read_text(tmp_path, "900 900 900", "0 1 0\n0 0 1\n1 0 0")
-
-
-def test_vector_norms(tmp_path):
-    with pytest.warns(AntipodalWarning, match="between 1000 and 4000"):
-        gtab = read_text(tmp_path, "4000 4000", "0.5 0 0\n0 1 0")
-    assert gtab.bvals.tolist() == [1000, 4000]
-    with pytest.raises(AntipodalError, match="scaled already"):
-        read_text(tmp_path, "1000 4000", "0.5 0 0\n0 1 0")
-    with pytest.raises(AntipodalError, match=r"volume 1 has length 1\.414"):
-        read_text(tmp_path, "1000 1000", "1 0 0\n1 1 0")
 
 
 @pytest.mark.parametrize("handedness", [1, -1])

@@ -108,11 +108,27 @@ def test_every_shell_at_its_own_order(fit, shells, tmp_path):
         assert_close(load("sh.nii.gz"), expected)
 
 
-def test_shells_that_cannot_give_the_order(fit, shells):
-    run = fit(shells[0], "--sh_order_max", 6).succeeded()
-    assert "b = 1000" in run.err and not Path("sh_b1000.nii.gz").exists()
-    assert nib.load("sh_b3000.nii.gz").shape[3] == 28
-    fit(shells[0], "--sh_order_max", 8).refused("No shell can be fitted", 45)
+@pytest.mark.parametrize("cap, counts", [(2, [6, 6]), (6, [15, 28]), (8, [15, 28])])
+def test_the_order_is_a_cap_on_several_shells(cap, counts, fit, shells):
+    for flags in ((), ("--shell", 3000, 1000)):
+        run = fit(shells[0], "--sh_order_max", cap, "--force", *flags).succeeded()
+        assert [nib.load(f"sh_b{b}.nii.gz").shape[3] for b in (1000, 3000)] == counts
+        assert ("Using order 4" in run.err) == (cap > 4)
+
+
+def test_a_list_of_shells_names_the_files(fit, shells, tmp_path):
+    fit(shells[0], "--out_dir", "all").succeeded()
+    fit("--shell", 990, 3020, shells[0], "--out_dir", "a").succeeded()
+    fit("--shell", 3020, shells[0], "--shell", 990, "--out_dir", "b").succeeded()
+    assert files_in(tmp_path / "a") == files_in(tmp_path / "b")
+    for given, found in ((990, 1000), (3020, 3000)):
+        assert_close(load(f"a/sh_b{given}.nii.gz"), load(f"all/sh_b{found}.nii.gz"))
+        assert sidecar(f"a/sh_b{given}.json")["Model"]["Parameters"]["Shell"] == given
+    fit(shells[0], "--shell", 990, 1000).refused("both mean", "--shell_tolerance")
+
+
+def test_one_chosen_shell_must_give_the_order(fit, shells):
+    fit(shells[0], "--shell", 3000, "--sh_order_max", 8).refused("needs 45")
     fit(shells[0], "--shell", 2000).refused("no shell at b = 2000", "b = 3000")
 
 
@@ -183,7 +199,9 @@ def test_stored_results_keep_their_meaning(fit):
         (["only.bval"], "both its bval and bvec"),
         (["a", "b", "--grad", "c"], "not both"),
         (["--norm"], "unrecognized"),
-        (["--shell", 1000, "--shell", 2000], "only once"),
+        (["--shell", 1000, 0], "above 0"),
+        (["--shell_tolerance", -1], "from 0"),
+        (["--bvalue_scaling", "false"], "auto, yes, no"),
     ],
 )
 def test_bad_options(flags, words, fit, scan):

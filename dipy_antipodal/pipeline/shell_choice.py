@@ -1,0 +1,79 @@
+"""Choose which shells of a table are fitted, and the order that each is held to."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+from dipy_antipodal.acquisition.orders import best_order, why_unsupported
+from dipy_antipodal.acquisition.recognise import match_rings
+from dipy_antipodal.acquisition.shells import (
+    Shell,
+    b0_threshold_above,
+    find_shells,
+    refuse_disguised_b0,
+    select_shell,
+    why_maybe_several,
+)
+from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.messages import AntipodalError, warn
+from dipy_antipodal.pipeline.inputs import InputOptions
+
+
+def choose_shells(table: Table, options: InputOptions) -> list[Shell]:
+    """Return the shells to fit, lowest first, and warn of any that are left out."""
+    if options.shell_values:
+        return _listed_shells(table, options.shell_values)
+    shells = find_shells(table)
+    refuse_disguised_b0(shells, table)
+    if len(shells) > 1:
+        reasons = [why_left_out(shell, options) for shell in shells]
+        if all(reasons):
+            raise AntipodalError(f"No shell can be fitted. {reasons[-1]}")
+        for reason in filter(None, reasons):
+            warn(f"{reason} It is left out.")
+        shells = [s for s, reason in zip(shells, reasons, strict=True) if not reason]
+    for doubt in filter(None, (why_maybe_several(shell, table) for shell in shells)):
+        warn(doubt)
+    return shells
+
+
+def why_left_out(shell: Shell, options: InputOptions) -> str | None:
+    """Say why a shell is not worth fitting, or return None if it is."""
+    if options.sh_order_max == 0:
+        return None
+    if shell.looks_like_b0s:
+        return (
+            f"Shell {shell} has too few directions for order 2; if it holds b0s, use "
+            f"--b0_threshold {b0_threshold_above(shell)}."
+        )
+    reason = why_unsupported(shell, 2)
+    if reason is None and shell.has_few_directions:
+        return f"Shell {shell} only repeats a few directions, too few for order 2."
+    return reason
+
+
+def _listed_shells(table: Table, values: list[float]) -> list[Shell]:
+    shells = [select_shell(table, b) for b in values]
+    if len(shells) == 1:
+        return shells
+    for (low, shell), (high, other) in pairwise(zip(values, shells, strict=True)):
+        if shell.volumes[0] == other.volumes[0]:
+            raise AntipodalError(
+                f"--shell {low:g} and {high:g} both mean the shell at {shell}. If it "
+                "is two shells, part them with --shell_tolerance."
+            )
+    pairs = zip(shells, values, strict=True)
+    return [replace(shell, given_name=round(b)) for shell, b in pairs]
+
+
+def fits_several_shells(table: Table, options: InputOptions) -> bool:
+    """Tell whether more than one shell was asked for, by name or by default."""
+    return len(options.shell_values or find_shells(table)) > 1
+
+
+def capped_order(shell: Shell, cap: int | None) -> int | None:
+    """Return `cap` if the shell can give it, and else its best order below that."""
+    if cap is None or not (reason := why_unsupported(shell, cap)):
+        return cap
+    order = best_order(shell, match_rings(shell.directions), cap)
+    warn(f"{reason} Using order {order}.")
+    return order
