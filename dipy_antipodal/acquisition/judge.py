@@ -6,10 +6,15 @@ import numpy as np
 
 from dipy_antipodal.acquisition.orders import DEFAULT_MAX_ORDER, best_order
 from dipy_antipodal.acquisition.recognise import match_rings
-from dipy_antipodal.acquisition.shells import Shell, find_shells
-from dipy_antipodal.acquisition.spacing import duplicates, smallest_angle
+from dipy_antipodal.acquisition.shells import Shell, find_shells, tolerance
+from dipy_antipodal.acquisition.spacing import (
+    DUPLICATE_DEGREES,
+    duplicates,
+    smallest_angle,
+)
 from dipy_antipodal.acquisition.table import Table
-from dipy_antipodal.sphere.conditioning import conditioning
+from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.sphere.conditioning import conditioning, gain_after_loss
 from dipy_antipodal.sphere.harmonics import highest_order
 
 _HIGHEST_LISTED = 24  # but for ring schemes, which are listed up to their own order
@@ -22,6 +27,7 @@ class OrderVerdict:
     order: int
     noise_gain: float | None
     condition_number: float | None
+    gain_after_loss: float | None
 
 
 @dataclass(frozen=True)
@@ -44,18 +50,58 @@ class ShellVerdict:
 
 
 @dataclass(frozen=True)
+class WholeVerdict:
+    """What can be said of the weighted volumes together, where there are no shells."""
+
+    b_range: tuple[float, float]
+    count: int
+    distinct: int  # axes, at whatever b
+    tensor_noise_gain: float | None
+    sign_balance: float
+    duplicates: list[tuple[int, int]]  # the same b, axis and sign
+
+
+@dataclass(frozen=True)
 class TableVerdict:
     """What `dipy_check_antipodal` says of a table."""
 
     volumes: int
     b0_volumes: list[int]
     shells: list[ShellVerdict]
+    without_shells: WholeVerdict | None = None
 
 
 def judge_table(table: Table) -> TableVerdict:
-    """Judge each shell of `table`."""
-    shells = [_judge_shell(shell) for shell in find_shells(table)]
-    return TableVerdict(len(table.bvals), table.volumes[table.is_b0].tolist(), shells)
+    """Judge each shell of `table`, or the whole of it if it has no shells."""
+    volumes, b0s = len(table.bvals), table.volumes[table.is_b0].tolist()
+    try:
+        shells = find_shells(table)
+    except AntipodalError:
+        if table.is_b0.all():
+            raise
+        return TableVerdict(volumes, b0s, [], _judge_whole(table))
+    return TableVerdict(volumes, b0s, [_judge_shell(shell) for shell in shells])
+
+
+def _judge_whole(table: Table) -> WholeVerdict:
+    weighted = ~table.is_b0
+    bvals, directions = table.bvals[weighted], table.bvecs[weighted]
+    volumes = table.volumes[weighted].tolist()
+    repeats = []
+    for i in range(1, len(bvals)):
+        # A grid holds opposite points on purpose, so here the sign counts.
+        same = directions[:i] @ directions[i] > np.cos(np.radians(DUPLICATE_DEGREES))
+        same &= np.abs(bvals[:i] - bvals[i]) <= tolerance(bvals[i])
+        if same.any():
+            repeats.append((volumes[same.argmax()], volumes[i]))
+    return WholeVerdict(
+        b_range=(float(bvals.min()), float(bvals.max())),
+        count=len(bvals),
+        distinct=len(bvals) - len(duplicates(directions)),
+        tensor_noise_gain=_judge_order(directions, 2).noise_gain,
+        sign_balance=float(np.linalg.norm(directions.mean(axis=0))),
+        duplicates=repeats,
+    )
 
 
 def _judge_shell(shell: Shell) -> ShellVerdict:
@@ -81,7 +127,5 @@ def _judge_shell(shell: Shell) -> ShellVerdict:
 
 
 def _judge_order(directions: np.ndarray, order: int) -> OrderVerdict:
-    figures = conditioning(order, directions)
-    if np.isinf(figures.noise_gain):
-        return OrderVerdict(order, None, None)
-    return OrderVerdict(order, *figures)
+    figures = (*conditioning(order, directions), gain_after_loss(order, directions))
+    return OrderVerdict(order, *(None if np.isinf(f) else f for f in figures))

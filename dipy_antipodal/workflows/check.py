@@ -4,42 +4,93 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from json import dumps
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from dipy_antipodal.acquisition.judge import ShellVerdict, TableVerdict, judge_table
+from dipy_antipodal.acquisition.findings import design_findings, table_findings
+from dipy_antipodal.acquisition.judge import judge_table
+from dipy_antipodal.acquisition.played import compare_with_design
+from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.io.scanner_table import Console
 from dipy_antipodal.io.staging import write_files
 from dipy_antipodal.messages import AntipodalError, collect, replay
-from dipy_antipodal.options import PathLike, option
+from dipy_antipodal.options import PathLike, at_least_one, option
 from dipy_antipodal.pipeline.inputs import TableOptions
+from dipy_antipodal.workflows.check_inputs import TableInput, read_input, read_whole
+from dipy_antipodal.workflows.check_text import (
+    design_as_text,
+    findings_as_text,
+    table_as_text,
+)
 from dipy_antipodal.workflows.parsers import Command
 from dipy_antipodal.workflows.plotting import draw_table, plot_option
+
+SCANNER = "scanner files"
+
+
+class FindingsError(AntipodalError):
+    """The table was judged, and has findings that --strict does not allow."""
+
+    exit_code = 4
 
 
 @dataclass(kw_only=True)
 class CheckOptions(TableOptions):
-    """The options of ``dipy_check_antipodal``. `inputs` holds the bval and bvec."""
+    """The options of ``dipy_check_antipodal``. `inputs` holds the table's files."""
 
     inputs: Sequence[PathLike] = field(kw_only=False)
+    design: PathLike | None = option(
+        None,
+        "Say whether the scanner played this table, which may be in any format.",
+        "inputs",
+        metavar="TABLE",
+    )
+    console_b: float | None = option(
+        None,
+        "The b-value set on the console, if a Siemens or GE file does not state it.",
+        SCANNER,
+        metavar="B",
+    )
+    n_directions: int | None = option(
+        None,
+        "The number of directions set on the console. It chooses a block of a "
+        "Siemens or GE file that has several.",
+        SCANNER,
+        metavar="N",
+        check=at_least_one("n_directions"),
+    )
     json: bool = option(False, "Print JSON in place of text.", "outputs")
+    strict: bool = option(False, "Exit with code 4 if there is any finding.", "outputs")
     out_plot: PathLike | None = plot_option()
 
 
 COMMAND = Command(
     "dipy_check_antipodal",
-    "Judge how well each shell of a gradient table suits spherical harmonics.",
-    "BVAL BVEC | --grad TABLE",
+    "Judge how well a gradient table suits spherical harmonics, and what to change.",
+    "BVAL BVEC | TABLE",
     CheckOptions,
     examples={
         "Judge a scan's table.": "dwi.bval dwi.bvec",
-        "Judge an MRtrix3 table, and draw it.": "--grad dwi.b --out_plot table.png",
+        "Judge an MRtrix3 table, and draw it.": "dwi.b --out_plot table.png",
+        "Judge a Siemens file before scanning.": "vectors.dvs --console_b 3000",
+        "Fail unless the scanner played a design that has no faults.": (
+            "dwi.bval dwi.bvec --design antipodal.dvs --strict"
+        ),
     },
     inputs={
         "nargs": "*",
         "default": [],
-        "metavar": "BVAL BVEC",
-        "help": "The FSL gradient files.",
+        "metavar": "BVAL BVEC | TABLE",
+        "help": "The FSL gradient files, or one MRtrix3, Siemens, GE or Philips file.",
     },
 )
+
+
+class Section(NamedTuple):
+    """One part of the verdict."""
+
+    keys: dict[str, Any]  # what it adds to the JSON
+    text: str
+    findings: list[str]
 
 
 def run(**arguments: Any) -> None:
@@ -49,52 +100,70 @@ def run(**arguments: Any) -> None:
 
 def run_check(options: CheckOptions) -> None:
     """Print a verdict on a gradient table."""
-    if len(options.inputs) not in (0, 2):
-        raise AntipodalError("Give either a bval and a bvec file, or a grad table.")
-    bval, bvec = options.inputs or (None, None)
     with collect() as messages:
-        table = options.read_table(bval, bvec, options.grad)
+        given = _read_table(options)
+        design = _read_design(options, given.table)
     replay(messages)
-    verdict = judge_table(table)
+    _refuse_unused_console(options, given, design)
+    sections = [_table_section(given)]
+    if design:
+        sections.append(_design_section(given.table, design.table))
     if options.out_plot is not None:
-        plot = Path(options.out_plot)
-        read = [Path(name) for name in (bval, bvec, options.grad) if name is not None]
-        write_files({plot: draw_table(table, plot)}, force=options.force, inputs=read)
-    print(dumps(asdict(verdict), indent=2) if options.json else _as_text(verdict))
+        plot, read = Path(options.out_plot), given.paths + (design or given).paths
+        picture = {plot: draw_table(given.table, plot)}
+        write_files(picture, force=options.force, inputs=read)
+    _report(sections, options)
 
 
-def _as_text(verdict: TableVerdict) -> str:
-    counts = (
-        f"Volumes: {verdict.volumes}   b0s: {len(verdict.b0_volumes)}   "
-        f"shells: {len(verdict.shells)}"
+def _read_table(options: CheckOptions) -> TableInput:
+    console = Console(options.console_b, options.n_directions)
+    if options.grad is not None and not options.inputs:
+        return read_whole(Path(options.grad), options, console)
+    if options.grad is None and len(options.inputs) in (1, 2):
+        return read_input(options.inputs, options, console)
+    raise AntipodalError(
+        "Give either a bval and a bvec file, or one file with the whole table."
     )
-    return "\n\n".join([counts, *map(_shell_as_text, verdict.shells)])
 
 
-def _shell_as_text(shell: ShellVerdict) -> str:
-    rings = "no"
-    if shell.exact_rings:
-        rings = "yes, exact: the ring transform applies"
-    elif shell.ring_scheme:
-        rings = f"yes, {shell.degrees_off_rings:.2g} degrees off: least squares applies"
-    repeats = ", ".join(f"{j} repeats {i}" for i, j in shell.duplicates[:6])
-    angle = shell.smallest_angle
-    facts = {
-        "directions": f"{shell.count}, of which {shell.distinct} distinct",
-        "ring scheme": rings,
-        "highest order": f"{shell.highest_order} (default {shell.default_order})",
-        "smallest angle": "none" if angle is None else f"{angle:.2f} degrees",
-        "sign balance": f"{shell.sign_balance:.3f} (0 whole sphere, 0.5 half)",
-        "duplicates": repeats + ", ..." * (len(shell.duplicates) > 6) or "none",
-    }
-    low, high = shell.b_range
-    lines = [f"Shell b = {shell.b}" + f" ({low:.0f} to {high:.0f})" * (high > low)]
-    lines += [f"  {name:<16}{value}" for name, value in facts.items()]
-    lines += ["  order  noise gain  condition number"] * bool(shell.orders)
-    for row in shell.orders:
-        gain, condition = (
-            "singular" if figure is None else f"{figure:.3f}"
-            for figure in (row.noise_gain, row.condition_number)
-        )
-        lines.append(f"  {row.order:5}  {gain:>10}  {condition:>16}")
-    return "\n".join(lines)
+def _read_design(options: CheckOptions, scan: Table) -> TableInput | None:
+    if options.design is None:
+        return None
+    # The options that mend the scan's table say nothing about the design's.
+    plain = TableOptions(b0_threshold=options.b0_threshold)
+    console = Console(options.console_b, options.n_directions, scan)
+    return read_input([options.design], plain, console)
+
+
+def _refuse_unused_console(options: CheckOptions, *tables: TableInput | None) -> None:
+    if not any(table and table.kind == "scanner" for table in tables):
+        for name in ("console_b", "n_directions"):
+            if getattr(options, name) is not None:
+                raise AntipodalError(
+                    f"--{name} is only for a Siemens or GE file. Leave it out."
+                )
+
+
+def _table_section(given: TableInput) -> Section:
+    verdict = judge_table(given.table)
+    keys = asdict(verdict) | {"b_is_known": given.b_is_known}
+    findings = table_findings(verdict, given.b_is_known)
+    return Section(keys, table_as_text(verdict), findings)
+
+
+def _design_section(scan: Table, design: Table) -> Section:
+    verdict = compare_with_design(scan, design)
+    findings = design_findings(verdict, len(scan.bvals))
+    return Section({"design": asdict(verdict)}, design_as_text(verdict), findings)
+
+
+def _report(sections: list[Section], options: CheckOptions) -> None:
+    findings = [finding for section in sections for finding in section.findings]
+    if options.json:
+        keys = {key: value for s in sections for key, value in s.keys.items()}
+        print(dumps(keys | {"findings": findings}, indent=2))
+    else:
+        print(*(s.text for s in sections), findings_as_text(findings), sep="\n\n")
+    if options.strict and findings:
+        count = f"{len(findings)} finding{'s' * (len(findings) > 1)}"
+        raise FindingsError(f"The table has {count}, and --strict allows none.")

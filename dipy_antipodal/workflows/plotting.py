@@ -23,4 +23,10 @@ def draw_table(table: Table, name: Path) -> bytes:
     require_extra("plot", "--out_plot")
     from dipy_antipodal.report.figures import encode, scheme_figure
 
-    return encode(scheme_figure(find_shells(table)), name.suffix[1:].lower())
+    try:
+        shells = find_shells(table)
+    except AntipodalError:
+        raise AntipodalError(
+            "--out_plot draws shells, and this table has none. Leave it out."
+        ) from None
+    return encode(scheme_figure(shells), name.suffix[1:].lower())

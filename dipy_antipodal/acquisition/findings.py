@@ -1,0 +1,158 @@
+"""What is wrong with a gradient table, in sentences that each give a remedy."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dipy_antipodal.acquisition.duration import b0s_for
+from dipy_antipodal.acquisition.judge import ShellVerdict, TableVerdict, WholeVerdict
+from dipy_antipodal.acquisition.orders import (
+    DEFAULT_MAX_ORDER,
+    HIGH_GAIN,
+    WELL_CONDITIONED_GAIN,
+    order_for_b,
+)
+from dipy_antipodal.acquisition.played import MOTION_DEGREES, DesignVerdict
+from dipy_antipodal.acquisition.table import LOW_B
+from dipy_antipodal.sphere.harmonics import highest_order, n_coefficients
+
+LOPSIDED = 0.35
+"""A mean vector longer than this is nearer to half a sphere, 0.5, than to a whole."""
+MOST_DIRECTIONS_PER_B0 = 25
+BUNCHED_SPAN = 1 / 3
+"""The b0s are bunched if the first and last are within this part of the scan."""
+
+_FEWEST_TO_BALANCE = 6  # fewer directions are lopsided whatever their signs
+_SPARE_ADVISED = 3  # from here on, a lost direction leaves a noise gain near 1.3
+_MOST_LISTED = 12
+
+
+def table_findings(verdict: TableVerdict, b_is_known: bool = True) -> list[str]:
+    """List the faults of a table. Without `b_is_known`, only ratios of b are used."""
+    findings = list(_b0_findings(verdict))
+    if verdict.without_shells:
+        findings += _findings_without_shells(verdict.without_shells)
+    for shell in verdict.shells:
+        if shell.b < LOW_B and shell.distinct == 1:
+            findings.append(
+                f"The volumes at b = {shell.b} share one direction, and look like "
+                f"b0s. If they are, use --b0_threshold {shell.b_range[1] + 10:.0f}."
+            )
+            continue
+        name = f"Shell b = {shell.b}"
+        findings += _coverage_findings(name, shell)
+        findings += _order_findings(name, shell, b_is_known)
+    return findings
+
+
+def design_findings(verdict: DesignVerdict, n_volumes: int) -> list[str]:
+    """Name the volumes in which a scan of `n_volumes` departs from its design."""
+    differing, missing = verdict.differing_volumes, verdict.missing_volumes
+    findings = []
+    if differing:
+        remedy = (
+            "Check that this is the right design, that the console loaded it with the "
+            "right b-value, and that nothing has reordered the volumes."
+            if len(differing) > n_volumes / 4
+            else "Check the scanner's direction file, and the head's motion there."
+        )
+        findings.append(
+            f"The scan differs from the design in {_volumes(differing)}, in b-value "
+            f"or by more than {MOTION_DEGREES:g} degrees. {remedy}"
+        )
+    if missing:
+        findings.append(
+            f"The scan lacks the design's {_volumes(missing)}. Check the number of "
+            "directions on the console, and that the scan and its export were complete."
+        )
+    return findings
+
+
+def _volumes(volumes: Sequence[int]) -> str:
+    listed = ", ".join(map(str, volumes[:_MOST_LISTED]))
+    if len(volumes) > _MOST_LISTED:
+        listed += f" and {len(volumes) - _MOST_LISTED} more"
+    return f"volume{'s' * (len(volumes) > 1)} {listed}"
+
+
+def _b0_findings(verdict: TableVerdict) -> Iterator[str]:
+    b0s = verdict.b0_volumes
+    weighted = verdict.volumes - len(b0s)
+    remedy = f"Spread {b0s_for(weighted)} through the scan (--n_b0)."
+    if not b0s:
+        yield (
+            "There is no b0, so the signal cannot be normalised or corrected for "
+            f"motion. {remedy}"
+        )
+    elif weighted > MOST_DIRECTIONS_PER_B0 * len(b0s):
+        yield (
+            f"There are too few b0s: {len(b0s)} for {weighted} weighted volumes. Their "
+            f"noise enters every normalised value. {remedy}"
+        )
+    is_long = weighted > 2 * _FEWEST_TO_BALANCE
+    if len(b0s) > 1 and is_long and b0s[-1] - b0s[0] < BUNCHED_SPAN * verdict.volumes:
+        yield (
+            f"The b0s are bunched in volumes {b0s[0]} to {b0s[-1]}, so they cannot "
+            "follow drift or motion. Spread them through the scan (--ordering scan)."
+        )
+
+
+def _coverage_findings(name: str, part: ShellVerdict | WholeVerdict) -> Iterator[str]:
+    if part.count >= _FEWEST_TO_BALANCE and part.sign_balance > LOPSIDED:
+        yield (
+            f"{name} covers about half a sphere (sign balance "
+            f"{part.sign_balance:.2f}), which hampers eddy-current correction. Reverse "
+            "about half of the directions before scanning (--ordering scan)."
+        )
+    if part.duplicates:
+        first, repeat = part.duplicates[0]
+        repeats = [volume for _, volume in part.duplicates]
+        yield (
+            f"{name} has duplicate directions in {_volumes(repeats)} ({repeat} repeats "
+            f"{first}). A repeat adds no angular detail: scan a new direction instead."
+        )
+
+
+def _order_findings(name: str, shell: ShellVerdict, b_is_known: bool) -> Iterator[str]:
+    rows = {row.order: row for row in shell.orders}
+    hoped = min(highest_order(shell.distinct), DEFAULT_MAX_ORDER)
+    hoped = max(hoped, shell.default_order)
+    if hoped in rows and (gain := rows[hoped].noise_gain or np.inf) > HIGH_GAIN:
+        result = "no fit" if np.isinf(gain) else f"a noise gain of {gain:.1f}"
+        yield (
+            f"{name} is unevenly spread: its {shell.distinct} directions give {result} "
+            f"at order {hoped}. Fit it with --smooth auto, and design the next scan "
+            f"with --n_directions {shell.distinct}."
+        )
+    needed = order_for_b(shell.b) if b_is_known else 2
+    if shell.highest_order < needed:
+        yield (
+            f"{name} supports order {shell.highest_order}, which is too low for its "
+            f"b-value: finer detail folds into the fit. Order {needed} needs "
+            f"{n_coefficients(needed)} well-spread directions; use that many or more, "
+            "or a lower b-value."
+        )
+    if (row := rows.get(order := shell.default_order)) is None:
+        return
+    if (row.gain_after_loss or np.inf) > WELL_CONDITIONED_GAIN:
+        count = max(shell.distinct, n_coefficients(order) + _SPARE_ADVISED)
+        yield (
+            f"{name} has nothing to spare at order {order}: if one volume is lost, the "
+            f"fit may drop to order {order - 2}. Add spare directions (--n_directions "
+            f"{count})."
+        )
+
+
+def _findings_without_shells(whole: WholeVerdict) -> Iterator[str]:
+    low, high = whole.b_range
+    yield (
+        f"The table is not on shells: b runs from {low:.0f} to {high:.0f}, with few "
+        "directions at each value. Spherical harmonics cannot be fitted to it: use a "
+        "q-space model such as DIPY's GQI or MAP-MRI, or design shells."
+    )
+    yield from _coverage_findings("The table", whole)
+    if (whole.tensor_noise_gain or np.inf) > HIGH_GAIN:
+        yield (
+            "The directions are too few or too uneven even for a tensor. Use at "
+            "least 6 that are spread over the sphere."
+        )
