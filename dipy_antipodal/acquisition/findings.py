@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dipy_antipodal.acquisition.duration import b0s_for
+from dipy_antipodal.acquisition.grouping import FEWEST_DIRECTIONS
 from dipy_antipodal.acquisition.judge import ShellVerdict, TableVerdict, WholeVerdict
 from dipy_antipodal.acquisition.orders import (
     DEFAULT_MAX_ORDER,
@@ -33,9 +34,9 @@ def table_findings(verdict: TableVerdict, b_is_known: bool = True) -> list[str]:
     if verdict.without_shells:
         findings += _findings_without_shells(verdict.without_shells)
     for shell in verdict.shells:
-        if shell.b < LOW_B and shell.distinct == 1:
+        if shell.b < LOW_B and shell.distinct < FEWEST_DIRECTIONS:
             findings.append(
-                f"The volumes at b = {shell.b} share one direction, and look like "
+                f"The volumes at b = {shell.b} have few directions, and look like "
                 f"b0s. If they are, use --b0_threshold {shell.b_range[1] + 10:.0f}."
             )
             continue
@@ -148,7 +149,8 @@ def _findings_without_shells(whole: WholeVerdict) -> Iterator[str]:
     yield (
         f"The table is not on shells: b runs from {low:.0f} to {high:.0f}, with few "
         "directions at each value. Spherical harmonics cannot be fitted to it: use a "
-        "q-space model such as DIPY's GQI or MAP-MRI, or design shells."
+        "q-space model such as DIPY's GQI or MAP-MRI. If it does have shells, give "
+        "the gap that parts them with --shell_tolerance."
     )
     yield from _coverage_findings("The table", whole)
     if (whole.tensor_noise_gain or np.inf) > HIGH_GAIN:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dipy_antipodal.acquisition.grouping import tolerance
 from dipy_antipodal.acquisition.orders import DEFAULT_MAX_ORDER, best_order
 from dipy_antipodal.acquisition.recognise import match_rings
-from dipy_antipodal.acquisition.shells import Shell, find_shells, tolerance
+from dipy_antipodal.acquisition.shells import Shell, find_shells
 from dipy_antipodal.acquisition.spacing import (
     DUPLICATE_DEGREES,
     duplicates,

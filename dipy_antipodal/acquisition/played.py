@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dipy_antipodal.acquisition.shells import tolerance
+from dipy_antipodal.acquisition.grouping import tolerance
 from dipy_antipodal.acquisition.table import Table
 
 MOTION_DEGREES = 5.0
@@ -33,7 +33,8 @@ def compare_with_design(scan: Table, design: Table) -> DesignVerdict:
     # A mirroring is a rotation that also changes every sign, so it needs no search.
     turn = _shared_rotation(scan.bvecs[~scan.is_b0], design.bvecs[~design.is_b0])
     cosines = np.abs(scan.bvecs @ turn.T @ design.bvecs.T)
-    same_b = np.abs(scan.bvals[:, None] - design.bvals) <= tolerance(design.bvals)
+    slack = np.maximum(tolerance(design.bvals), scan.shell_tolerance or 0)
+    same_b = np.abs(scan.bvals[:, None] - design.bvals) <= slack
     weighted = ~scan.is_b0[:, None] & ~design.is_b0
     agree = weighted & same_b & (cosines >= _NEAR) | scan.is_b0[:, None] & design.is_b0
 

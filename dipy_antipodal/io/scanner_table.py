@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.acquisition.table import B0_THRESHOLD, MAX_VOLUMES, Excluded, Table
+from dipy_antipodal.acquisition.table import B0_THRESHOLD, MAX_VOLUMES, Table
+from dipy_antipodal.io.gradients import Values
 from dipy_antipodal.io.numbers import naming, parse_numbers, read_text
 from dipy_antipodal.io.scanner_reader import DirectionFile, parse_direction_file
 from dipy_antipodal.messages import AntipodalError, inform, warn
@@ -35,19 +36,14 @@ class Console:
             )
 
 
-class ScannerTable(NamedTuple):
-    """The table that a direction file makes a scanner play."""
+class ScannerValues(NamedTuple):
+    """What a direction file makes a scanner play."""
 
-    table: Table
+    values: Values
     b_is_known: bool  # or only the ratios of the b-values
 
 
-def read_scanner_table(
-    path: Path,
-    console: Console,
-    b0_threshold: float = B0_THRESHOLD,
-    exclude: Excluded = None,
-) -> ScannerTable | None:
+def read_scanner_values(path: Path, console: Console) -> ScannerValues | None:
     """Read a Siemens, GE or Philips direction file. Return None for any other."""
     if not path.is_file():  # a pipe could not be read a second time
         return None
@@ -59,13 +55,9 @@ def read_scanner_table(
             bvals, vectors = _philips_rows(text)
         else:
             return None
-        if len(bvals) > MAX_VOLUMES:
-            raise AntipodalError(f"{len(bvals)} volumes; the limit is {MAX_VOLUMES}.")
-        # The lengths are in the b-values by now, and must not scale them again.
-        table = Table.from_values(
-            bvals, _unit(vectors), b0_threshold=b0_threshold, exclude=exclude
-        )
-    return ScannerTable(table, not file or bool(console.b or file.console_b))
+    # The lengths are in the b-values by now, and must not scale them again.
+    values = Values(bvals=bvals, bvecs=_unit(vectors), source=str(path))
+    return ScannerValues(values, not file or bool(console.b or file.console_b))
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

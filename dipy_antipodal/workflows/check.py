@@ -1,5 +1,6 @@
 """The checker command."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from json import dumps
@@ -103,7 +104,8 @@ def run_check(options: CheckOptions) -> None:
     with collect() as messages:
         given = _read_table(options)
         design = _read_design(options, given.table)
-    replay(messages)
+    # Information goes to standard output, where it would spoil the JSON.
+    replay([m for m in messages if m[0] > logging.INFO or not options.json])
     _refuse_unused_console(options, given, design)
     sections = [_table_section(given)]
     if design:

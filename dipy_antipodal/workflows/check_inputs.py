@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dipy_antipodal.acquisition.table import Table
-from dipy_antipodal.io.scanner_table import Console, read_scanner_table
+from dipy_antipodal.io.scanner_table import Console, read_scanner_values
 from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.options import PathLike
 from dipy_antipodal.pipeline.inputs import TableOptions
@@ -35,8 +35,9 @@ def read_input(
 
 def read_whole(path: Path, options: TableOptions, console: Console) -> TableInput:
     """Read an MRtrix3, Siemens, GE or Philips file."""
-    if read := read_scanner_table(path, console, options.b0_threshold, options.exclude):
-        return TableInput(read.table, [path], "scanner", read.b_is_known)
+    if read := read_scanner_values(path, console):
+        table = options.make_table(read.values)
+        return TableInput(table, [path], "scanner", read.b_is_known)
     return TableInput(options.read_table(None, None, path), [path], "mrtrix")
 
 
