@@ -1,17 +1,22 @@
 """Write DIPY's PAM5 file slab by slab. ``save_pam`` needs it all in memory."""
 
 import io
+import math
 import threading
-from collections.abc import Iterator
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from isal import isal_zlib
 
 from dipy_antipodal.io.image import Image
+from dipy_antipodal.io.spool import Spool
 
 _CHUNK_VOXELS = 2048
+
+Arrays = dict[str, np.ndarray]
 
 
 class _UnfailingFile(io.FileIO):
@@ -64,15 +69,24 @@ class PamWriter:
     """Stores each slab's peaks and ODFs. Any number of threads may write.
 
     `vertices` (V, 3) are the sphere that the peaks are on, and `basis` (V, K) holds
-    the harmonics there.
+    the harmonics there. HDF5 compresses under one global lock, so this gathers each
+    chunk, compresses it on the caller's thread, and hands over the finished bytes.
     """
 
     def __init__(
-        self, path: Path, scan: Image, vertices: np.ndarray, basis: np.ndarray
+        self,
+        path: Path,
+        scan: Image,
+        vertices: np.ndarray,
+        basis: np.ndarray,
+        spool: Spool,
     ) -> None:
-        self._grid = scan.grid
+        self._grid, self._spool = scan.grid, spool
+        self._rows = min(max(_CHUNK_VOXELS // scan.grid[0], 1), scan.grid[1])
         self._lock = threading.Lock()
         self._highest = 0.0
+        self._unfinished: dict[int, dict[int, Arrays]] = defaultdict(dict)
+        self._qa: list[tuple[int, int, tuple[int, ...]]] = []  # start, offset, shape
         self._stream = _UnfailingFile(path)
         self._file = h5py.File(self._stream, "w")
         self._file.attrs["version"] = "0.0.1"
@@ -81,33 +95,83 @@ class PamWriter:
         group["sphere_vertices"] = vertices
         group["B"] = basis.T
         group["total_weight"], group["ang_thr"] = [0.5], [60.0]  # DIPY's defaults
-        width = min(scan.grid[0], _CHUNK_VOXELS)
-        self._chunk = (width, min(scan.grid[1], _CHUNK_VOXELS // width), 1)
+        self._datasets: dict[str, h5py.Dataset] = {}
 
-    def write(self, start: int, fields: dict[str, np.ndarray]) -> None:
+    def write(self, start: int, arrays: Arrays) -> None:
         """Store arrays (voxels, ...), by DIPY's names, for the voxels from `start`."""
+        stop = start + len(arrays["qa"])
+        with self._lock:
+            self._highest = max(self._highest, arrays["peak_values"].max())
+        position = start
+        while position < stop:
+            chunk = self._chunk_around(position)
+            at = slice(position - start, min(chunk.stop, stop) - start)
+            part = {name: values[at] for name, values in arrays.items()}
+            if whole := self._complete(chunk, position, part):
+                self._hold_qa(chunk.start, whole.pop("qa"))
+                for name, values in whole.items():
+                    self._store(name, chunk.start, values)
+            position = chunk.stop
+
+    def _chunk_around(self, voxel: int) -> range:
+        """Return the voxels of a chunk, which is some whole rows of one slice."""
+        nx, ny, _ = self._grid
+        z, y = divmod(voxel // nx, ny)
+        y -= y % self._rows
+        return range((z * ny + y) * nx, (z * ny + min(y + self._rows, ny)) * nx)
+
+    def _complete(self, chunk: range, start: int, part: Arrays) -> Arrays | None:
+        """Add a part to its chunk, and return the chunk if nothing more is missing."""
+        if len(part["qa"]) == len(chunk):
+            return part
+        with self._lock:
+            parts = self._unfinished[chunk.start]
+            parts[start] = {name: values.copy() for name, values in part.items()}
+            if sum(len(p["qa"]) for p in parts.values()) < len(chunk):
+                return None
+            del self._unfinished[chunk.start]
+        return {
+            name: np.concatenate([parts[i][name] for i in sorted(parts)])
+            for name in part
+        }
+
+    def _hold_qa(self, start: int, qa: np.ndarray) -> None:
+        """Keep QA until the end, when the highest peak of all is known."""
+        data = np.ascontiguousarray(qa, np.float32).ravel().view(np.uint8)
+        offset = self._spool.reserve(len(data))
+        self._spool.write(offset, data)
+        self._qa.append((start, offset, qa.shape))
+
+    def _store(self, name: str, start: int, values: np.ndarray) -> None:
+        nx, tail = self._grid[0], values.shape[1:]
+        dtype = np.int32 if values.dtype.kind == "i" else np.float64
+        packed = None
+        if values.any():  # a chunk that was never written reads as zero
+            box = np.zeros((nx, self._rows, 1, *tail), dtype)
+            box[:, : len(values) // nx, 0] = values.reshape(-1, nx, *tail).swapaxes(
+                0, 1
+            )
+            packed = isal_zlib.compress(box.data, 1)
+        z, y = divmod(start // nx, self._grid[1])
         with self._lock:
             self._stream.raise_failure()
-            self._highest = max(self._highest, fields["peak_values"].max())
-            for name, values in fields.items():
-                tail = values.shape[1:]
-                dataset = self._group.require_dataset(
+            if name not in self._datasets:
+                self._datasets[name] = self._group.create_dataset(
                     name,
                     self._grid + tail,
-                    "i4" if values.dtype.kind == "i" else "f8",
-                    chunks=self._chunk + tail,
-                    compression="lzf",
+                    dtype,
+                    chunks=(nx, self._rows, 1, *tail),
+                    compression="gzip",
                 )
-                for run, x, y, z in _boxes(self._grid, start, len(values)):
-                    box = values[run].reshape(y.stop - y.start, -1, *tail)
-                    dataset[x, y, z] = box.swapaxes(0, 1)
+            if packed:
+                corner = (0, y, z) + (0,) * len(tail)
+                self._datasets[name].id.write_direct_chunk(corner, packed)
 
     def finish(self) -> None:
         """Scale QA by the highest peak of all, as DIPY does, and close the file."""
-        qa = self._group["qa"]
-        for chunk in qa.iter_chunks() if self._highest > 0 else ():
-            qa[chunk] /= self._highest
-            self._stream.raise_failure()
+        for start, offset, shape in sorted(self._qa):
+            qa = self._spool.read(offset, 4 * math.prod(shape)).view(np.float32)
+            self._store("qa", start, qa.reshape(shape) / (self._highest or 1))
         self.close()
         self._stream.raise_failure()
 
@@ -116,17 +180,3 @@ class PamWriter:
         if not self._stream.closed:
             with self._stream:
                 self._file.close()
-
-
-def _boxes(
-    grid: tuple[int, ...], start: int, count: int
-) -> Iterator[tuple[slice, slice, slice, int]]:
-    """Cut a run of voxels in Fortran order into rectangles: (run, x, y, z)."""
-    done = 0
-    while done < count:
-        x, y, z = map(int, np.unravel_index(start + done, grid, order="F"))
-        width = min(grid[0] - x, count - done)
-        height = min((count - done) // width, grid[1] - y) if width == grid[0] else 1
-        run = slice(done, done + width * height)
-        yield run, slice(x, x + width), slice(y, y + height), z
-        done = run.stop

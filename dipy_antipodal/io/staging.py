@@ -8,10 +8,12 @@ the new ones in. So files of two runs never lie together, and any step can be un
 
 import os
 import re
+import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
 from types import TracebackType
 from typing import BinaryIO, Self
 
@@ -50,6 +52,26 @@ def _remove(paths: Iterable[Path]) -> None:
     for path in paths:
         with suppress(OSError):
             path.unlink()
+
+
+@contextmanager
+def _freed_in_background(paths: list[Path]) -> Iterator[None]:
+    """Let another process wait while the disk frees large files that are removed.
+
+    That can take half as long as a whole fit. It happens when a file is last closed,
+    so a child that ends just after the ``with`` block keeps the files open.
+    """
+    large = [path for path in paths if (stamp(path) or (0,))[0] > SYNC_LIMIT]
+    with ExitStack() as stack:
+        if large and os.name == "posix":
+            with suppress(OSError), ExitStack() as files:
+                held = [files.enter_context(p.open("rb")).fileno() for p in large]
+                child = Popen(
+                    ["cat"], stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, pass_fds=held
+                )
+                threading.Thread(target=child.wait, daemon=True).start()
+                stack.enter_context(child.stdin)  # type: ignore[arg-type]
+        yield
 
 
 class Staging:
@@ -105,7 +127,9 @@ class Staging:
             for file in self._locks.values():
                 file.write(b"complete")  # tells `recover` that the parts are whole
             _rename_all(moves)
-        _remove(_hidden(path, self._token, "old") for path in earlier)
+        replaced = [_hidden(path, self._token, "old") for path in earlier]
+        with _freed_in_background(replaced):
+            _remove(replaced)
 
     def _sync(self) -> None:
         parts = [self[path] for path in self._paths]

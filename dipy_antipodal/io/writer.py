@@ -99,6 +99,7 @@ class GzipWriter:
         pieces = np.concatenate(self._pieces)
         checksum = size = 0
         with self._path.open("wb") as file:
+            _preallocate(file.fileno(), int(pieces[:, 3].sum()))
             file.write(_GZIP_HEADER)
             for row in np.lexsort((pieces[:, 1], pieces[:, 0])):
                 piece = _Piece(*pieces[row].tolist())

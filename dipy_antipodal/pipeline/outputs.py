@@ -107,17 +107,16 @@ class _Pam(Product):
         vertices, edges = default_sphere.vertices, default_sphere.edges
         self._finder = PeakFinder(vertices, edges, order, sh_basis)
         self._writer = PamWriter(
-            run.staging[file.path], plan.scan, vertices, self._finder.basis
+            run.staging[file.path], plan.scan, vertices, self._finder.basis, run.spool
         )
 
     def write(self, start: int, fits: list[SlabFit]) -> None:
         fit = fits[self._shell]
         peaks = self._finder(fit.odf)
-        found = (peaks.vertices >= 0)[..., None]
         arrays = {
             "shm_coeff": fit.odf.T,
             "gfa": gfa(fit.odf.T, fit.settings.sh_basis),
-            "peak_dirs": np.where(found, self._finder.vertices[peaks.vertices], 0),
+            "peak_dirs": self._finder.directions(peaks),
             "peak_values": peaks.values,
             "peak_indices": peaks.vertices,
             "qa": peaks.heights,

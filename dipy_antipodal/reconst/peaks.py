@@ -9,7 +9,7 @@ from dipy_antipodal.sphere.harmonics import basis_matrix
 N_PEAKS = 5
 RELATIVE_THRESHOLD = 0.5
 SEPARATION_DEGREES = 25.0
-_BLOCK = 512
+_BLOCK = 384
 
 
 class Peaks(NamedTuple):
@@ -20,14 +20,27 @@ class Peaks(NamedTuple):
     heights: np.ndarray  # above the ODF's minimum
 
 
+class _Maxima(NamedTuple):
+    """Local maxima in any number of voxels; all arrays are (maxima,)."""
+
+    voxel: np.ndarray
+    vertex: np.ndarray
+    value: np.ndarray
+    height: np.ndarray
+
+    def take(self, positions: np.ndarray) -> "_Maxima":
+        return _Maxima(*(array.take(positions) for array in self))
+
+
 class PeakFinder:
     """Searches the vertices (V, 3) of a hemisphere, joined by edges (E, 2)."""
 
     def __init__(
         self, vertices: np.ndarray, edges: np.ndarray, order: int, sh_basis: str
     ) -> None:
-        self.vertices = vertices
+        self._directions = np.r_[vertices, np.zeros((1, 3))]  # the last is for -1
         self.basis = basis_matrix(order, vertices, sh_basis)
+        self._uneven = self.basis[:, 1:].astype(np.float32)
         joined = np.zeros((len(vertices),) * 2, bool)
         joined[edges[:, 0], edges[:, 1]] = joined[edges[:, 1], edges[:, 0]] = True
         width = joined.sum(axis=1).max()
@@ -42,26 +55,51 @@ class PeakFinder:
         """Find the peaks of ODF coefficients (K, voxels)."""
         shape = (odf.shape[1], N_PEAKS)
         peaks = Peaks(np.full(shape, -1, np.int32), np.zeros(shape), np.zeros(shape))
-        live = np.flatnonzero(odf.any(axis=0))
-        for start in range(0, len(live), _BLOCK):
-            voxels = live[start : start + _BLOCK]
-            self._search(self.basis @ odf[:, voxels], voxels, peaks)
+        live = np.flatnonzero(odf[1:].any(axis=0))
+        if len(live):
+            blocks = np.split(live, range(_BLOCK, len(live), _BLOCK))
+            found = [self._strong_maxima(odf, voxels) for voxels in blocks]
+            joined = map(np.concatenate, zip(*found, strict=True))
+            self._keep_separate(_Maxima(*joined), peaks)
         return peaks
 
-    def _search(self, values: np.ndarray, voxels: np.ndarray, peaks: Peaks) -> None:
-        around = values[self._neighbours[0]]
+    def directions(self, peaks: Peaks) -> np.ndarray:
+        """Return unit vectors (voxels, N_PEAKS, 3), and zero for missing peaks."""
+        return self._directions.take(peaks.vertices, axis=0)
+
+    def _strong_maxima(self, odf: np.ndarray, voxels: np.ndarray) -> _Maxima:
+        """Find the local maxima of some voxels that are high enough to be peaks."""
+        coeffs = odf[:, voxels]
+        # Without the mean, single precision is enough to rank a flat ODF's vertices.
+        mean = self.basis[0, 0] * coeffs[0].astype(float)
+        values = self._uneven @ coeffs[1:]
+        around, work = values[self._neighbours[0]], np.empty_like(values)
         for neighbours in self._neighbours[1:]:
-            np.maximum(around, values[neighbours], out=around)
-        lowest, highest = values.min(axis=0), values.max(axis=0)
+            np.maximum(around, values.take(neighbours, 0, work, "clip"), out=around)
+        vertex, column = np.divmod(np.flatnonzero(values >= around), len(voxels))
+        value = values[vertex, column] + mean[column]
+        lowest = (values.min(axis=0) + mean)[column]
+        highest = np.full(len(voxels), -np.inf)
+        np.maximum.at(highest, column, value)
         floor = np.maximum(lowest, 0)
-        strong = values - floor >= RELATIVE_THRESHOLD * (highest - floor)
-        candidates = ((values >= around) & strong & (highest > lowest)).T
-        left = np.arange(len(voxels))
+        strong = value - floor >= RELATIVE_THRESHOLD * (highest[column] - floor)
+        strong &= value > lowest
+        maxima = _Maxima(voxels[column], vertex, value, value - lowest)
+        return maxima.take(np.flatnonzero(strong))
+
+    def _keep_separate(self, maxima: _Maxima, peaks: Peaks) -> None:
+        """Take each voxel's highest maximum, drop those near it, and repeat."""
         for rank in range(N_PEAKS):
-            remaining = candidates.any(axis=1)
-            candidates, left = candidates[remaining], left[remaining]
-            best = np.where(candidates, values.T[left], -np.inf).argmax(axis=1)
-            peaks.vertices[voxels[left], rank] = best
-            peaks.values[voxels[left], rank] = values[best, left]
-            peaks.heights[voxels[left], rank] = values[best, left] - lowest[left]
-            candidates &= self._apart[best]
+            highest = np.full(len(peaks.values), -np.inf)
+            np.maximum.at(highest, maxima.voxel, maxima.value)
+            # In reverse, so that the first of a tie is assigned last.
+            best = maxima.take(
+                np.flatnonzero(maxima.value == highest[maxima.voxel])[::-1]
+            )
+            chosen = np.full(len(highest), -1, np.int32)
+            chosen[best.voxel] = best.vertex
+            peaks.vertices[:, rank] = chosen
+            peaks.values[best.voxel, rank] = best.value
+            peaks.heights[best.voxel, rank] = best.height
+            apart = self._apart[chosen[maxima.voxel], maxima.vertex]
+            maxima = maxima.take(np.flatnonzero(apart))
