@@ -149,6 +149,11 @@ def _described(grid: np.ndarray) -> str:
 
 
 def _read_mrtrix(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    if path.suffix.lower() == ".dvs" or path.match("tensor*.dat"):
+        raise AntipodalError(
+            f"{path} is a scanner's direction file. Scanners may mirror or swap its "
+            "axes, so fit with the bval and bvec files that came with the image."
+        )
     grid = read_numbers(path)
     if 4 not in grid.shape:
         raise AntipodalError(

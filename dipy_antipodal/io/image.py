@@ -4,25 +4,29 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, cast
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 
 from dipy_antipodal.acquisition.table import MAX_VOLUMES
+from dipy_antipodal.io.gunzip import GZIP_MAGIC, GzipStream
+from dipy_antipodal.io.names import why_not_nifti
+from dipy_antipodal.io.voxel_grids import VoxelGrid
 from dipy_antipodal.messages import AntipodalError
 
 SIGNATURE = "dipy-antipodal"
 _BEST_DEFLATE_RATIO = 1032
+_QUATERNION = ("quatern_b", "quatern_c", "quatern_d")
+_QUATERNION_ROUNDING = 1e-3  # in its squared length; enough for four decimals
 _silent = logging.Logger("nibabel's header repairs", logging.CRITICAL + 1)
 _GEOMETRY = (
     *("qform_code", "sform_code", "xyzt_units", "dim_info"),
-    *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
+    *(*_QUATERNION, "qoffset_x", "qoffset_y", "qoffset_z"),
     *("srow_x", "srow_y", "srow_z"),
 )
 
@@ -38,11 +42,18 @@ class Image:
     affine: np.ndarray
     dtype: np.dtype
     scaling: tuple[float, float]  # slope and intercept
+    runs: tuple["Image", ...] = ()  # the files of a scan that is joined from several
+    orientation: np.ndarray | None = None  # turns a map's axes into its scan's
 
     @property
     def grid(self) -> tuple[int, ...]:
         """The three spatial dimensions."""
         return (*self.shape, 1, 1)[:3]
+
+    @property
+    def voxel_grid(self) -> VoxelGrid:
+        """Where the voxels lie."""
+        return VoxelGrid(self.grid, self.affine)
 
     @property
     def n_voxels(self) -> int:
@@ -78,7 +89,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except EOFError:
         raise AntipodalError(f"{path} is truncated: it ends before its data.") from None
-    except (igzip.BadGzipFile, IsalError) as error:  # type: ignore[misc]
+    except IsalError as error:  # type: ignore[misc]
         raise AntipodalError(f"{path} is damaged: {error}.") from None
     except OSError as error:
         raise AntipodalError(f"{path}: cannot read it: {error.strerror}.") from None
@@ -86,22 +97,26 @@ def reading(path: Path) -> Iterator[None]:
 
 def open_stream(path: Path, compressed: bool) -> BinaryIO:
     """Open a file for reading its bytes as they are before compression."""
-    return cast(BinaryIO, igzip.open(path, "rb") if compressed else path.open("rb"))
+    return cast(BinaryIO, GzipStream(path) if compressed else path.open("rb"))
 
 
-def read_image(path: Path) -> Image:
+def read_image(path: Path, *, is_scan: bool = False) -> Image:
     """Read and check the header of a NIfTI-1 or NIfTI-2 file."""
     with reading(path):
         if path.exists() and not path.is_file():
             raise AntipodalError(f"{path} is not a file.")
         with path.open("rb") as file:
-            compressed = file.read(2) == b"\x1f\x8b"
+            compressed = file.read(2) == GZIP_MAGIC
         with open_stream(path, compressed) as stream:
             block = stream.read(nib.Nifti2Header.sizeof_hdr)
         file_size = path.stat().st_size
     try:
         with np.errstate(all="ignore"):
-            image = _interpret(path, block, compressed)
+            if (kind := _header_class(block)) is None:
+                raise AntipodalError(why_not_nifti(path, is_scan=is_scan))
+            image = _interpret(
+                path, kind(block[: kind.sizeof_hdr], check=False), compressed
+            )
     except (HeaderDataError, ValueError, KeyError, OverflowError) as error:
         raise AntipodalError(f"{path}: {str(error).rstrip('.')}.") from None
     claimed = image.header.get_data_offset() + image.n_bytes
@@ -113,16 +128,28 @@ def read_image(path: Path) -> Image:
     return image
 
 
-def _interpret(path: Path, block: bytes, compressed: bool) -> Image:
+def _header_class(block: bytes) -> type[nib.Nifti1Header] | None:
     if block[344:348] == b"n+1\0":
-        kind = nib.Nifti1Header
-    elif block[4:8] == b"n+2\0" and len(block) == nib.Nifti2Header.sizeof_hdr:
-        kind = nib.Nifti2Header
-    else:
-        raise AntipodalError("not a NIfTI image (.nii or .nii.gz)")
-    header = kind(block[: kind.sizeof_hdr], check=False)
+        return nib.Nifti1Header
+    if block[4:8] == b"n+2\0" and len(block) == nib.Nifti2Header.sizeof_hdr:
+        return nib.Nifti2Header
+    return None
+
+
+def _mend_quaternion(header: nib.Nifti1Header) -> None:
+    """Shorten a quaternion that rounding has left just too long for nibabel."""
+    try:
+        header.get_qform_quaternion()
+    except ValueError:
+        squared = sum(float(header[field]) ** 2 for field in _QUATERNION)
+        if squared <= 1 + _QUATERNION_ROUNDING:
+            for field in _QUATERNION:
+                header[field] = float(header[field]) / math.sqrt(squared)
+
+
+def _interpret(path: Path, header: nib.Nifti1Header, compressed: bool) -> Image:
     header.check_fix(logger=_silent, error_level=40)
-    header["vox_offset"] = max(header.get_data_offset(), kind.single_vox_offset)
+    header["vox_offset"] = max(header.get_data_offset(), header.single_vox_offset)
     shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
     if dtype.kind not in "uif":
         name = header.get_value_label("datatype")
@@ -130,6 +157,8 @@ def _interpret(path: Path, block: bytes, compressed: bool) -> Image:
         raise AntipodalError(f"holds {name} data, but real numbers are needed{advice}")
     if min(shape, default=0) < 1:
         raise AntipodalError(f"the header gives the impossible shape {shape}")
+    if not header["sform_code"]:
+        _mend_quaternion(header)
     affine = header.get_best_affine()
     if not np.isfinite(affine).all():
         raise AntipodalError("the header's affine is not finite")
@@ -140,7 +169,7 @@ def _interpret(path: Path, block: bytes, compressed: bool) -> Image:
 
 def read_scan(path: Path) -> Image:
     """Read the header of a diffusion scan: three axes of space, one of volumes."""
-    image = read_image(path)
+    image = read_image(path, is_scan=True)
     if len(image.shape) < 4 or max(image.shape[3:]) != image.n_volumes:
         raise AntipodalError(
             f"{path} has shape {image.shape}; expected a 4D image with the volumes on "
@@ -154,25 +183,19 @@ def read_scan(path: Path) -> Image:
 
 
 def read_map(path: Path, scan: Image) -> Image:
-    """Read the header of a mask or a noise map, which must be on the scan's grid."""
+    """Read the header of a mask or a noise map, which must have the scan's voxels."""
     image = read_image(path)
     if image.n_volumes != 1:
         raise AntipodalError(f"{path} has shape {image.shape}; expected a 3D image.")
-    # Compare where the corners land, so that the tolerance is a share of a voxel.
-    corners = np.c_[np.array(list(np.ndindex(2, 2, 2))) * scan.grid, np.ones(8)]
-    drift = np.abs(corners @ (image.affine - scan.affine).T).max()
-    voxel = np.linalg.norm(scan.affine[:3, :3], axis=0).min()
-    if image.grid != scan.grid or drift > 0.01 * voxel:
+    if image.voxel_grid.equals(scan.voxel_grid):
+        return image
+    orientation = image.voxel_grid.orientation_to(scan.voxel_grid)
+    if orientation is None or not (image.is_oriented and scan.is_oriented):
         raise AntipodalError(
-            f"{path} is on another grid: {_grid_text(image)},\n"
-            f"but {scan.path} has {_grid_text(scan)}."
+            f"{path} is on another grid: {image.voxel_grid},\n"
+            f"but {scan.path} has {scan.voxel_grid}."
         )
-    return image
-
-
-def _grid_text(image: Image) -> str:
-    rows = (" ".join(f"{x + 0:.5g}" for x in row) for row in image.affine[:3].round(4))
-    return f"shape {image.grid}, affine [{'; '.join(rows)}]"
+    return replace(image, orientation=orientation)
 
 
 def output_header(scan: Image, n_volumes: int | None, description: str) -> bytes:

@@ -1,8 +1,9 @@
 """File names: stems, sidecars and the files that belong beside an image."""
 
+import shlex
 from pathlib import Path
 
-from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.messages import AntipodalError, inform
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
 
@@ -24,10 +25,33 @@ def with_tag(path: Path, tag: str) -> Path:
     return with_extension(path, tag + split_name(path)[1])
 
 
+def why_not_nifti(path: Path, *, is_scan: bool) -> str:
+    """Say that a file is not NIfTI, and give the command that converts it if known."""
+    reason = "not a NIfTI image (.nii or .nii.gz)"
+    unpacked = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    nifti, bvec, bval = (
+        str(unpacked.with_suffix(ending)) for ending in (".nii.gz", ".bvec", ".bval")
+    )
+    if unpacked.suffix.lower() in (".mif", ".mih"):
+        command = ["mrconvert", str(path), nifti]
+        command += ["-export_grad_fsl", bvec, bval] if is_scan else []
+    elif unpacked.suffix.lower() in (".hdr", ".img"):
+        command = ["nib-convert", str(path), nifti]
+    else:
+        return reason
+    return f"{reason}. Convert it with `{shlex.join(command)}`"
+
+
 def gradients_beside(image: Path) -> tuple[Path, Path]:
-    """Find the bval and bvec files with the image's stem."""
+    """Find the bval and bvec files with the image's stem, or else with FSL's names."""
     if not image.name.lower().endswith(NIFTI_SUFFIXES):
-        raise AntipodalError(f"{image}: not a NIfTI image (.nii or .nii.gz).")
+        raise AntipodalError(f"{image}: {why_not_nifti(image, is_scan=True)}.")
+    endings = (".bval", ".bvals", ".bvec", ".bvecs")
+    if not any(with_extension(image, ending).exists() for ending in endings):
+        bval, bvec = image.with_name("bvals"), image.with_name("bvecs")
+        if bval.exists() and bvec.exists():
+            inform(f"Using the gradient table in {bval} and {bvec}.")
+            return bval, bvec
     found = []
     for kind in ("bval", "bvec"):
         names = [with_extension(image, ext) for ext in (f".{kind}", f".{kind}s")]

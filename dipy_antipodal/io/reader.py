@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Executor, Future
 
 import numpy as np
+from nibabel.orientations import apply_orientation
 
 from dipy_antipodal.io.image import Image, open_stream, reading
 from dipy_antipodal.io.positioned import read_at
@@ -20,6 +21,8 @@ class Reader:
     unpacked once into `spool`, in its stored dtype; a `helper` stores each chunk
     while the next is unpacked, and `advance` is called after each volume. Volumes
     that are not `wanted` are skipped, and read as zero.
+
+    Joined runs are served as one image, and a map in the voxel order of its scan.
     """
 
     def __init__(
@@ -29,6 +32,43 @@ class Reader:
         wanted: Collection[int] = (0,),
         helper: Executor | None = None,
         advance: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.image = image
+        self._files: list[tuple[slice, _FileReader]] = []
+        first = 0
+        for run in image.runs or (image,):
+            stop = first + run.n_volumes
+            own = [volume - first for volume in wanted if first <= volume < stop]
+            file = _FileReader(run, spool, own, helper, advance)
+            self._files.append((slice(first, stop), file))
+            first = stop
+        self._turned = None
+        if image.orientation is not None:
+            stored = file.read(0, image.n_voxels).reshape(image.grid, order="F")
+            self._turned = apply_orientation(stored, image.orientation).ravel("F")
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return voxels `start` to `stop` with scaling applied, (volumes, voxels)."""
+        if self._turned is not None:
+            return self._turned[None, start:stop].copy()
+        if len(self._files) == 1:
+            return self._files[0][1].read(start, stop)
+        data = np.empty((self.image.n_volumes, stop - start), self.image.dtype)
+        for volumes, file in self._files:
+            data[volumes] = file.read(start, stop)
+        return data
+
+
+class _FileReader:
+    """Serves slabs of one file, in the order in which it stores them."""
+
+    def __init__(
+        self,
+        image: Image,
+        spool: Spool,
+        wanted: Collection[int],
+        helper: Executor | None,
+        advance: Callable[[], object],
     ) -> None:
         self.image, self._spool = image, spool
         size = image.n_voxels * image.dtype.itemsize
