@@ -1,7 +1,7 @@
 """Read and write at an offset in one system call.
 
 Each call hands the interpreter lock to another thread, and thousands of extra
-seeks would cost a fifth of a fit's time. Windows has to seek.
+seeks would cost a tenth of a fit's time. Windows has to seek.
 """
 
 import io

@@ -19,7 +19,7 @@ _LAST_DEFLATE_BLOCK = b"\x03\x00"
 
 
 def _preallocate(descriptor: int, size: int) -> None:
-    """Claim a file's blocks at once, which halves the cost of scattered writes.
+    """Claim a file's blocks at once, which makes scattered writes cheaper.
 
     Not os.posix_fallocate: where the file system cannot do this, that writes to
     every block. A failure is harmless, and a full disk shows at the first write.
@@ -99,7 +99,6 @@ class GzipWriter:
         pieces = np.concatenate(self._pieces)
         checksum = size = 0
         with self._path.open("wb") as file:
-            _preallocate(file.fileno(), int(pieces[:, 3].sum()))
             file.write(_GZIP_HEADER)
             for row in np.lexsort((pieces[:, 1], pieces[:, 0])):
                 piece = _Piece(*pieces[row].tolist())

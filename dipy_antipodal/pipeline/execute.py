@@ -148,9 +148,6 @@ def _fit_slabs(
             product.write(start, fits)
         return [fitted.coeffs[0].any() for fitted in results]
 
-    # Freeing one large block teaches glibc to keep slab-sized ones for reuse,
-    # where it would hand each back and have it zeroed again.
-    np.empty(30_000_000, np.uint8)
     has_signal = np.zeros(len(fitter.designs), bool)
     for found in pool.map(fit, range(0, n_voxels, slab)):
         has_signal |= found

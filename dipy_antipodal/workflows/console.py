@@ -2,7 +2,6 @@
 
 import fnmatch
 import gc
-import importlib.util
 import logging
 import os
 import sys
@@ -27,28 +26,16 @@ def limit_blas() -> None:
 
 @contextmanager
 def quick_imports() -> Iterator[None]:
-    """Shorten a fresh process's start-up, which is two fifths of a whole-brain fit."""
+    """Keep the garbage collector off the imports, which saves a tenth of a fit."""
     fresh = "numpy" not in sys.modules and gc.isenabled()
     if fresh:
         gc.disable()  # modules are not garbage
-        _defer("urllib.request")  # nibabel's, for URLs; it brings ssl and email
     try:
         yield
     finally:
         if fresh:
             gc.freeze()
             gc.enable()
-
-
-def _defer(name: str) -> None:
-    """Make a submodule load when it is first used, not when it is imported."""
-    spec = None if name in sys.modules else importlib.util.find_spec(name)
-    if spec and spec.loader:
-        spec.loader = importlib.util.LazyLoader(spec.loader)
-        sys.modules[name] = module = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-        package, _, child = name.rpartition(".")
-        setattr(sys.modules[package], child, module)
 
 
 @contextmanager

@@ -249,7 +249,7 @@ def test_start_up_is_light_and_survives_without_docstrings(scan, tmp_path):
         "scipy.special",
         "scipy.linalg",
         "tqdm",
-        "ssl",
+        "loky",
         "distributed",
     }
     assert "nibabel" in modules and not heavy & set(modules)

@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
@@ -18,6 +19,7 @@ import dipy_antipodal
 TASKS = [sys.executable, str(Path(__file__).with_name("speed_tasks.py"))]
 OURS = str(Path(sys.executable).with_name("dipy_fit_antipodal"))
 EXTENSIONS = (".nii", ".nii.gz")
+SETTLE_SECONDS = 0.5  # for the disk to finish freeing the last output
 Command = list[str | Path]
 
 
@@ -59,10 +61,16 @@ class Bench:
         ]
 
     def once(self, command: Command) -> tuple[float, float]:
-        """Return the seconds and peak megabytes of one run, with its input cached."""
-        for old in self.folder.glob("out.*"):
+        """Return the seconds and peak megabytes of one run, with its input cached.
+
+        A command with a force flag finds an earlier output, already on the disk.
+        """
+        for old in self.folder.glob("out*.*"):
             old.unlink()
+        if {"--force", "-force"} & set(map(str, command)):
+            subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
         os.sync()
+        time.sleep(SETTLE_SECONDS)
         start = time.perf_counter()
         child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
         _, status, usage = os.wait4(child.pid, 0)
@@ -75,7 +83,10 @@ class Bench:
         ) / 1e6
 
     def race(self, title: str, commands: dict[str, Command]) -> None:
-        """Run commands in turn, and print each one's median over the first's."""
+        """Run commands in turn, and print each one's time over the first's.
+
+        Each ratio is between runs of the same round, so drift affects both alike.
+        """
         runs = {name: [] for name in commands}
         for _ in range(self.repeats):
             for name, command in commands.items():
@@ -84,12 +95,18 @@ class Bench:
         first = None
         for name, results in runs.items():
             seconds, memory = zip(*results, strict=True)
-            first = first or median(seconds)
+            first = first or seconds
+            ratios = [a / b for a, b in zip(seconds, first, strict=True)]
             print(
-                f"  {name:22}{median(seconds):7.2f} s ({min(seconds):.2f} to "
-                f"{max(seconds):.2f}) {median(seconds) / first:6.2f}x "
-                f"{max(memory):6.0f} MB"
+                f"  {name:24}{spread(seconds)} s, ratio {spread(ratios)}, "
+                f"{max(memory):.0f} MB",
+                flush=True,
             )
+
+
+def spread(values: Sequence[float]) -> str:
+    """Give the median and the range."""
+    return f"{median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
 
 
 def peers(bench: Bench) -> None:
@@ -105,6 +122,26 @@ def peers(bench: Bench) -> None:
         bench.race(scan.name, commands)
     bench.once(commands["ours"])
     subprocess.run([*TASKS, "repack", target], check=True)
+
+
+def replacing(bench: Bench) -> None:
+    """Race the plain fit when each program must replace its earlier output."""
+    for scan in map(bench.scan, EXTENSIONS):
+        commands = {
+            "ours": bench.ours(scan, "--force"),
+            "amp2sh": bench.amp2sh(scan, "-force"),
+        }
+        bench.race(f"{scan.name}, replacing", commands)
+
+
+def pam(bench: Bench) -> None:
+    """Race the plain fit with and without a PAM file."""
+    scan, peaks = bench.scan(".nii"), str(bench.folder / "out.pam5")
+    commands = {
+        "plain": bench.ours(scan),
+        "--out_pam": bench.ours(scan, "--out_pam", peaks),
+    }
+    bench.race(scan.name, commands)
 
 
 def inputs(bench: Bench) -> None:
@@ -162,7 +199,7 @@ def memory(bench: Bench) -> None:
 
 def main() -> None:
     """Run the parts asked for."""
-    everything = (peers, inputs, noise, rician, scale, memory)
+    everything = (peers, replacing, pam, inputs, noise, rician, scale, memory)
     parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the inputs, which are kept")
