@@ -1,0 +1,43 @@
+"""Multiply functions on the sphere, exactly, by way of a quadrature grid."""
+
+from functools import cache
+
+import numpy as np
+
+from dipy_antipodal.reconst.estimators.joint.layout import BASIS_SCALE, degree_slices
+from dipy_antipodal.sphere.harmonics import basis_matrix, unit_vectors
+
+PRODUCT_ORDER = 8
+"""The highest degree that a product may have."""
+
+DEGREE = dict(zip(range(0, 9, 2), degree_slices(PRODUCT_ORDER), strict=True))
+"""Where each degree lies among the coefficients."""
+
+
+def quadrature(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return directions (n, 3) and weights (n,) that average over the sphere.
+
+    The average is exact for the product of two even functions up to `order`.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(order + 2)
+    z, weights, count = nodes[nodes > 0], weights[nodes > 0], 2 * order + 1
+    longitudes = np.tile(2 * np.pi * np.arange(count) / count, len(z))
+    directions = unit_vectors(np.repeat(np.arccos(z), count), longitudes)
+    return directions, np.repeat(weights, count) / count
+
+
+@cache
+def _operators(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    directions, weights = quadrature(PRODUCT_ORDER)
+    basis = BASIS_SCALE * basis_matrix(PRODUCT_ORDER, directions)
+    return basis.astype(dtype), np.ascontiguousarray(basis.T * weights, dtype)
+
+
+def on_grid(coeffs: np.ndarray, degree: int) -> np.ndarray:
+    """Evaluate one degree's coefficients (2l + 1, voxels), giving (points, voxels)."""
+    return _operators(coeffs.dtype)[0][:, DEGREE[degree]] @ coeffs
+
+
+def part(values: np.ndarray, degree: int) -> np.ndarray:
+    """Return one degree's coefficients (2l + 1, voxels) of values on the grid."""
+    return _operators(values.dtype)[1][DEGREE[degree]] @ values
