@@ -11,7 +11,10 @@ from dipy_antipodal.reconst.voxels import Block, as_mask, as_noise_map
 
 
 class VoxelArray:
-    """Data (..., volumes) with its mask and noise map, both (...)."""
+    """Data (..., volumes) with its mask and noise map, both (...).
+
+    With a `spacing` it is an image, whose voxels are served in Fortran order.
+    """
 
     def __init__(
         self,
@@ -19,6 +22,7 @@ class VoxelArray:
         n_volumes: int,
         mask: ArrayLike | None,
         noise_map: ArrayLike | None,
+        spacing: tuple[float, ...] = (),
     ) -> None:
         array = np.asarray(data)
         if array.dtype.kind not in "buif":
@@ -34,7 +38,8 @@ class VoxelArray:
         single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
         self.dtype = np.dtype(np.float32 if single else np.float64)
         strides = np.abs(self._data.strides)
-        self.order: Literal["C", "F"] = "F" if strides[0] < strides[-1] else "C"
+        self.spacing, by_volume = spacing, strides[0] < strides[-1]
+        self.order: Literal["C", "F"] = "F" if spacing or by_volume else "C"
         self.grid = self._data.shape[:-1][:: 1 if self.order == "F" else -1]
         self.is_contiguous = self._data.flags[f"{self.order}_CONTIGUOUS"]  # type: ignore[index]
         self.mask = None if mask is None else as_mask(self._on_grid(mask, "mask"))

@@ -7,12 +7,15 @@ import numpy as np
 
 from dipy_antipodal.messages import warn
 from dipy_antipodal.reconst.calibrate import Calibration, calibrate
+from dipy_antipodal.reconst.arrays import VoxelArray
+from dipy_antipodal.sphere.harmonics import WORKING_BASIS
 from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.joint_kernel import JointKernel
 from dipy_antipodal.reconst.kernel import NO_B0, NOT_FINITE, Fitted, Kernel
 from dipy_antipodal.reconst.sampling import Sample, draw_sample
 from dipy_antipodal.reconst.settings import Settings
 from dipy_antipodal.reconst.sigma import Sigma
-from dipy_antipodal.reconst.voxels import Voxels
+from dipy_antipodal.reconst.voxels import Block, Voxels
 
 _CAUSES = {
     NOT_FINITE: "NaN or infinity",
@@ -21,12 +24,28 @@ _CAUSES = {
 
 # Kept, because DIPY's peaks_from_model fits one voxel at a time.
 _kernel_for = lru_cache(maxsize=4)(Kernel)
+_joint_kernel_for = lru_cache(maxsize=2)(JointKernel)
+
+
+def fit_sample(design: Design, calibration: Calibration, sample: Sample) -> np.ndarray:
+    """Fit scattered voxels, each on its own, giving working coefficients (K, voxels)."""
+    settings = Settings(WORKING_BASIS, calibration.settings.smooth, False, "qball")
+    n_volumes, noise_map = len(sample.data), sample.sigma
+    voxels = VoxelArray(sample.data.T, n_volumes, None, noise_map)
+    out = Fitted.allocate(design, settings, voxels.dtype, len(sample))
+    if settings.is_joint:
+        kernel = JointKernel([design], settings, voxels.dtype)
+        kernel.fit(voxels, 0, len(sample), calibration.sigma, [out])
+    else:
+        sigma = calibration.sigma.at(noise_map)
+        Kernel(design, settings, voxels.dtype).fit(sample.data, None, sigma, out)
+    return out.coeffs
 
 
 class Fitter:
     """Fits some shells of a scan together, a run of voxels at a time.
 
-    Creating it learns whatever is set to "auto". It reads `voxels` itself, so an
+    Creating it learns whatever is set to "auto" or "joint". It reads `voxels` itself, so an
     estimator may look beyond the run that it is asked for. Any number of threads
     may call `fit` at once. Lists hold one item for each of `designs`.
     """
@@ -39,16 +58,14 @@ class Fitter:
         voxels: Voxels,
     ) -> None:
         self.designs, self.voxels = designs, voxels
-        self.calibrations = [
-            calibrate(design, settings, sigma, self.sample)
-            if settings.learns or sigma.learns
-            else Calibration(settings, sigma)
-            for design in designs
-        ]
-        self._kernels = [
-            _kernel_for(design, calibration.settings, voxels.dtype)
-            for design, calibration in zip(designs, self.calibrations, strict=True)
-        ]
+        self.calibrations = calibrate(designs, settings, sigma, voxels, lambda: self.sample)
+        settled = [calibration.settings for calibration in self.calibrations]
+        self._joint, self._kernels = None, []
+        if settled[0].is_joint:
+            self._joint = _joint_kernel_for(tuple(designs), settled[0], voxels.dtype)
+        else:
+            pairs = zip(designs, settled, strict=True)
+            self._kernels = [_kernel_for(*pair, voxels.dtype) for pair in pairs]
         self._faults: dict[int, list[int]] = {}  # by a run's start, so none is twice
 
     @cached_property
@@ -58,25 +75,35 @@ class Fitter:
 
     def allocate(self, n_voxels: int, *, voxel_major: bool = False) -> list[Fitted]:
         """Make room for results, with each voxel's or each coefficient's together."""
-        return [k.allocate(n_voxels, voxel_major=voxel_major) for k in self._kernels]
+        return [
+            Fitted.allocate(design, found.settings, self.voxels.dtype, n_voxels, voxel_major=voxel_major)
+            for design, found in zip(self.designs, self.calibrations, strict=True)
+        ]
 
     def fit(
         self, start: int, stop: int, out: list[Fitted] | None = None
     ) -> list[Fitted]:
         """Fit the voxels from `start` to `stop`, into `out` if it is given."""
-        block = self.voxels.read(start, stop)
         out = out or self.allocate(stop - start)
-        faults = np.zeros(stop - start, np.uint8)
+        if self._joint:
+            sigma = self.calibrations[0].sigma
+            faults = self._joint.fit(self.voxels, start, stop, sigma, out)
+        else:
+            faults = self._fit_each_shell(self.voxels.read(start, stop), out)
+        self._faults[start] = [
+            int(np.count_nonzero(faults == code)) for code in _CAUSES
+        ]
+        return out
+
+    def _fit_each_shell(self, block: Block, out: list[Fitted]) -> np.ndarray:
+        faults = np.zeros(block.data.shape[1], np.uint8)
         for kernel, calibration, fitted in zip(
             self._kernels, self.calibrations, out, strict=True
         ):
             sigma = calibration.sigma.at(block.sigma)
             found = kernel.fit(block.data, block.mask, sigma, fitted)
             np.maximum(faults, found, out=faults)
-        self._faults[start] = [
-            int(np.count_nonzero(faults == code)) for code in _CAUSES
-        ]
-        return out
+        return faults
 
     def warn_of_faults(self) -> None:
         """Give the one warning for all voxels so far that were set to zero."""

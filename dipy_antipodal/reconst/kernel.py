@@ -1,6 +1,7 @@
 """Fit one shell: a block of voxels in, a block of coefficients out."""
 
 from dataclasses import dataclass
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dipy_antipodal.reconst.odf import (
     reciprocal,
 )
 from dipy_antipodal.reconst.prior import SignalPrior
-from dipy_antipodal.reconst.rician import rician_excess
+from dipy_antipodal.reconst.rician import CORRECTION_STEPS, rician_excess
 from dipy_antipodal.reconst.settings import Settings
 from dipy_antipodal.sphere.harmonics import basis_matrix
 
@@ -25,10 +26,6 @@ BLOCK = 2000
 NOT_FINITE, NO_B0 = 1, 2
 """Why a voxel could not be fitted."""
 
-# A fixed count, not convergence: below SNR 1 the Rician mean is flat, and its
-# exact inverse would blow the noise up.
-_RICIAN_STEPS = 4
-
 
 @dataclass
 class Fitted:
@@ -37,6 +34,26 @@ class Fitted:
     coeffs: np.ndarray  # (K, voxels)
     b0: np.ndarray | None  # (voxels,), the mean b0 if the table has any
     csa: np.ndarray | None  # (K, voxels), if that is the ODF asked for
+
+    @classmethod
+    def allocate(
+        cls,
+        design: Design,
+        settings: Settings,
+        dtype: np.dtype,
+        n_voxels: int,
+        *,
+        voxel_major: bool = False,
+    ) -> "Fitted":
+        """Make room for a fit, with each voxel's or each coefficient's together."""
+
+        def coefficients() -> np.ndarray:
+            shape = (design.n_coefficients, n_voxels)
+            return np.empty(shape, dtype, order="F" if voxel_major else "C")
+
+        b0 = np.empty(n_voxels, dtype) if len(design.b0_volumes) else None
+        csa = coefficients() if settings.odf_type == "csa" else None
+        return cls(coefficients(), b0, csa)
 
     def __getitem__(self, voxels: slice) -> "Fitted":
         b0 = None if self.b0 is None else self.b0[voxels]
@@ -71,6 +88,7 @@ class Kernel:
         self._weighted = np.isin(self._rows, design.shell.volumes)
         self._b0_rows = np.flatnonzero(~self._weighted)
         smooth, sh_basis = settings.smooth, settings.sh_basis
+        assert not isinstance(smooth, str | JointPrior)
         layout = (sh_basis, self._weighted, dtype)
         self._estimate = make_estimator(design, smooth, *layout)
         basis = basis_matrix(design.order, design.shell.directions, sh_basis)
@@ -83,15 +101,9 @@ class Kernel:
             self._csa = make_estimator(design, csa_smooth, *layout)
             self._csa_factors = csa_factors(design.order).astype(dtype)[:, None]
 
-    def allocate(self, n_voxels: int, *, voxel_major: bool = False) -> Fitted:
-        """Make room for a fit, with each voxel's or each coefficient's together."""
-
-        def coefficients() -> np.ndarray:
-            shape = (self.design.n_coefficients, n_voxels)
-            return np.empty(shape, self.dtype, order="F" if voxel_major else "C")
-
-        b0 = np.empty(n_voxels, self.dtype) if len(self._b0_rows) else None
-        return Fitted(coefficients(), b0, None if self._csa is None else coefficients())
+    def allocate(self, n_voxels: int) -> Fitted:
+        """Make room for a fit."""
+        return Fitted.allocate(self.design, self.settings, self.dtype, n_voxels)
 
     def fit(
         self,
@@ -164,7 +176,7 @@ class Kernel:
     ) -> None:
         """Refit `out` without the Rician mean's excess over its prediction."""
         least_b0 = None if out.b0 is None else np.minimum(out.b0, sigma)
-        for _ in range(_RICIAN_STEPS):
+        for _ in range(CORRECTION_STEPS):
             excess = rician_excess(self._predict(out), sigma)
             self._update(np.subtract(block, excess, out=excess), sigma, out)
         # Magnitudes far below the noise floor: the closest amplitude is none.

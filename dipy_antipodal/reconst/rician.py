@@ -4,6 +4,10 @@ from functools import cache
 
 import numpy as np
 
+CORRECTION_STEPS = 4
+"""How often the excess is taken off. A fixed count, not convergence: below SNR 1 the
+Rician mean is flat, and its exact inverse would blow the noise up."""
+
 _STEPS = 2**15
 
 
@@ -31,6 +35,18 @@ def rician_excess(amplitude: np.ndarray, sigma: np.ndarray | float) -> np.ndarra
     _table(amplitude.dtype).take(work.astype(np.intp), mode="clip", out=work)
     work *= level
     return work
+
+
+def rician_amplitude(mean: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
+    """Return about the amplitude that has this Rician mean, and never less than 0.
+
+    Where sigma is zero, it is the mean itself.
+    """
+    level = np.asarray(sigma, dtype=mean.dtype)
+    amplitude = mean
+    for _ in range(CORRECTION_STEPS):
+        amplitude = mean - rician_excess(amplitude, level)
+    return np.where(level > 0, np.maximum(amplitude, 0), mean)
 
 
 def rician_variance(amplitude: np.ndarray, sigma: float) -> np.ndarray:

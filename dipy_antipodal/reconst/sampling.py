@@ -1,13 +1,13 @@
 """Choose the voxels to learn from: an even sample of the foreground."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.voxels import Block, Voxels
-from dipy_antipodal.sphere.harmonics import n_coefficients
+from dipy_antipodal.sphere.harmonics import highest_order, n_coefficients
 
 _WANTED = 8192
 
@@ -18,19 +18,26 @@ class Sample:
 
     data: np.ndarray  # (volumes, voxels), float64
     sigma: np.ndarray | None  # (voxels,), from a noise map
+    positions: np.ndarray  # (voxels,), counted in Fortran order
+    masked: bool  # whether a mask chose them
 
     @classmethod
-    def of(cls, block: Block) -> "Sample":
+    def of(cls, block: Block, run: range) -> "Sample":
         """Keep the voxels that are inside the mask and not empty."""
         data, mask, sigma = block
         keep = data.any(axis=0)
         if mask is not None:
             keep &= mask
-        return cls(data[:, keep].astype(float), None if sigma is None else sigma[keep])
+        everything = cls(data, sigma, np.arange(run.start, run.stop, run.step), mask is not None)[keep]
+        return replace(everything, data=everything.data.astype(float))
 
-    def __getitem__(self, voxels: np.ndarray) -> "Sample":
+    def __getitem__(self, voxels: np.ndarray | slice) -> "Sample":
         sigma = None if self.sigma is None else self.sigma[voxels]
-        return Sample(self.data[:, voxels], sigma)
+        return Sample(self.data[:, voxels], sigma, self.positions[voxels], self.masked)
+
+    def thinned(self, most: int) -> "Sample":
+        """Return an even choice of at most so many voxels."""
+        return self[:: max(-(-len(self) // most), 1)]
 
     def __len__(self) -> int:
         return self.data.shape[1]
@@ -41,14 +48,17 @@ def draw_sample(voxels: Voxels) -> Sample:
     n_voxels = math.prod(voxels.grid)
     thinning = max(n_voxels // (2 * _WANTED), 1)
     while True:
-        parts = [Sample.of(voxels.pick(run)) for run in _runs(n_voxels, thinning)]
+        parts = [Sample.of(voxels.pick(run), run) for run in _runs(n_voxels, thinning)]
         found = sum(map(len, parts))
         if thinning == 1 or found >= _WANTED // 4:
             break
         thinning = max(thinning // min(_WANTED // max(found, 1), 64), 1)
     maps = [part.sigma for part in parts if part.sigma is not None]
     return Sample(
-        np.hstack([part.data for part in parts]), np.hstack(maps) if maps else None
+        np.hstack([part.data for part in parts]),
+        np.hstack(maps) if maps else None,
+        np.hstack([part.positions for part in parts]),
+        parts[0].masked,
     )
 
 
@@ -88,7 +98,8 @@ def foreground(design: Design, sample: Sample) -> Sample:
 
 def _rough_noise(design: Design, weighted: np.ndarray) -> float:
     """Estimate the noise from what the lower degrees leave unexplained."""
-    lower = design.basis[:, : n_coefficients(max(design.order - 2, 0))]
+    order = min(design.order, highest_order(design.shell.n_distinct))
+    lower = design.basis[:, : n_coefficients(max(order - 2, 0))]
     span = np.linalg.qr(lower)[0]
     residual = weighted - span @ (span.T @ weighted)
     freedom = max(len(weighted) - lower.shape[1], 1)

@@ -25,6 +25,8 @@ class Voxels(Protocol):
 
     grid: tuple[int, ...]
     """The spatial shape in the order of storage, the fastest axis first."""
+    spacing: tuple[float, ...]
+    """The voxel sizes along the same axes."""
     dtype: np.dtype
     """The floating-point type to fit in."""
 
@@ -33,6 +35,13 @@ class Voxels(Protocol):
 
     def pick(self, run: range) -> Block:
         """Return spaced voxels, counted in Fortran order however they are stored."""
+
+
+def voxel_sizes(affine: np.ndarray) -> tuple[float, ...]:
+    """Return the lengths of an affine's three axes, or ones if any is unusable."""
+    lengths = np.linalg.norm(affine[:3, :3], axis=0)
+    usable = np.isfinite(lengths).all() and lengths.all()
+    return tuple(lengths.tolist()) if usable else (1.0, 1.0, 1.0)
 
 
 def as_mask(values: np.ndarray) -> np.ndarray:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dipy_antipodal.reconst.estimators.joint.first_fit import FirstFit, FirstFitter
+from dipy_antipodal.reconst.estimators.joint.first_fit import FirstFitter, VoxelFit
 from dipy_antipodal.reconst.estimators.joint.layout import Layout
 from dipy_antipodal.reconst.estimators.joint.neighbours import Nearby, neighbour_terms
-from dipy_antipodal.reconst.estimators.joint.prior import JointPrior, Networks
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.joint.regions import Region
 from dipy_antipodal.reconst.estimators.joint.shapes import shape_terms
 
@@ -27,45 +27,43 @@ class JointEstimator:
 
         Yields their numbers in the region, and their coefficients (shells, K, voxels).
         """
-        prior = self.prior
-        for voxels, fit, nearby in self.first_fits(region):
-            if nearby is None:
-                yield voxels, self._with_shapes(fit, prior.shapes)
-            else:
-                moved = self.with_neighbours(fit, nearby, prior.neighbours)
-                yield voxels, self._with_shapes(moved, prior.shapes_after_neighbours)
+        for voxels, fit, nearby in self.own_fits(region):
+            if nearby is not None:
+                self._add_neighbours(fit, nearby)
+            yield voxels, fit.coeffs
 
-    def first_fits(
+    def own_fits(
         self, region: Region
-    ) -> Iterator[tuple[np.ndarray, FirstFit, Nearby | None]]:
-        """Yield blocks of wanted voxels: their numbers, fit and surroundings."""
+    ) -> Iterator[tuple[np.ndarray, VoxelFit, Nearby | None]]:
+        """Yield blocks of wanted voxels: their numbers, own fit and surroundings."""
         numbers = np.arange(region.data.shape[1])
         blocks = [slice(first, first + _BLOCK) for first in numbers[::_BLOCK]]
-        fits = (self._first(region.data[:, at]) for at in blocks)
+        fits = (self.own_fit(region.data[:, at]) for at in blocks)
         if region.neighbourhood is None:
             for at, fit in zip(blocks, fits, strict=True):
                 yield numbers[at], fit, None
             return
-        whole = FirstFit(*(np.concatenate(a, axis=-1) for a in zip(*fits, strict=True)))
+        whole = VoxelFit(*(np.concatenate(a, axis=-1) for a in zip(*fits, strict=True)))
         for voxels, nearby in region.neighbourhood.survey(whole, self.layout):
             yield voxels, whole.take(voxels), nearby
 
-    def with_neighbours(
-        self, fit: FirstFit, nearby: Nearby, networks: Networks
-    ) -> FirstFit:
-        """Move a fit towards its neighbours'."""
-        coeffs = fit.coeffs.copy()
-        for shell, network in zip(self.layout.weighted, networks, strict=True):
-            if network is not None:
-                terms = neighbour_terms(fit, nearby, shell, self.layout)
-                coeffs[shell] += terms.weighted_sum(network, coeffs[shell])
-        return fit._replace(coeffs=coeffs)
+    def own_fit(self, data: np.ndarray) -> VoxelFit:
+        """Fit each voxel of data (volumes, voxels) from its own measurements."""
+        fit, weighted = self._first(data), self.layout.weighted
+        changes = {
+            shell: shape_terms(fit, shell, weighted).weighted_sum(network, fit)
+            for shell, network in self.prior.shapes.items()
+        }
+        for shell, change in changes.items():
+            fit.coeffs[shell] += self.posterior.unseen(shell, fit.classes, change)
+        return fit
 
-    def _with_shapes(self, fit: FirstFit, networks: Networks) -> np.ndarray:
-        coeffs, weighted = fit.coeffs.copy(), self.layout.weighted
-        for shell, network in zip(weighted, networks, strict=True):
-            if network is not None:
-                terms = shape_terms(fit, shell, weighted)
-                change = terms.weighted_sum(network, coeffs[shell])
-                coeffs[shell] += self.posterior.unseen(shell, fit.classes, change)
-        return coeffs
+    def _add_neighbours(self, fit: VoxelFit, nearby: Nearby) -> None:
+        changes = {
+            shell: neighbour_terms(fit, nearby, shell, self.layout).weighted_sum(
+                network, fit
+            )
+            for shell, network in self.prior.neighbours.items()
+        }
+        for shell, change in changes.items():
+            fit.coeffs[shell] += change

@@ -22,17 +22,17 @@ _MOST_ANISOTROPY = 1.2
 _EXPONENTIAL = np.array([1 / 2, 1 / 6, 1 / 24])  # the series that the weights start at
 
 
-class FirstFit(NamedTuple):
-    """The first fit of some voxels."""
+class VoxelFit(NamedTuple):
+    """The fit of some voxels, each from its own measurements."""
 
     coeffs: np.ndarray  # (shells, K, voxels)
     classes: np.ndarray  # (classes, voxels), probabilities
     noise: np.ndarray  # (voxels,), the variance that the classes expect
     misfit: np.ndarray  # (shells, voxels), the mean square residual
 
-    def take(self, voxels: slice | np.ndarray) -> "FirstFit":
+    def take(self, voxels: np.ndarray) -> "VoxelFit":
         """Return some of the voxels."""
-        return FirstFit(*(array[..., voxels] for array in self))
+        return VoxelFit(*(array.take(voxels, axis=-1) for array in self))
 
 
 class FirstFitter:
@@ -44,7 +44,7 @@ class FirstFitter:
         self.posterior = Posterior(layout, prior.fine, dtype)
         self._counts = np.maximum(layout.counts, 1).astype(dtype)[:, None]
 
-    def __call__(self, data: np.ndarray) -> FirstFit:
+    def __call__(self, data: np.ndarray) -> VoxelFit:
         """Fit data (volumes, voxels)."""
         layout, rows = self.layout, self.layout.reduce(data)
         low = self._rough.mean(rows, _N_LOW)[0]
@@ -55,7 +55,7 @@ class FirstFitter:
         residual = rows.values - layout.evaluate(coeffs)
         misfit = rows.spare + [sum_of_squares(residual[at]) for at in layout.rows]
         noise = self.posterior.noise @ classes
-        return FirstFit(coeffs, classes, noise, misfit / self._counts)
+        return VoxelFit(coeffs, classes, noise, misfit / self._counts)
 
 
 def predict_high_degrees(

@@ -6,15 +6,14 @@ the networks learn to predict them from the rest. That needs no model of the noi
 it holds also where noise is correlated between voxels.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dipy_antipodal.reconst.estimators.joint.estimator import JointEstimator
-from dipy_antipodal.reconst.estimators.joint.first_fit import FirstFit, learn_first_fit
+from dipy_antipodal.reconst.estimators.joint.first_fit import VoxelFit, learn_first_fit
 from dipy_antipodal.reconst.estimators.joint.layout import Layout
 from dipy_antipodal.reconst.estimators.joint.neighbours import (
     TILE,
@@ -49,9 +48,6 @@ class _Fold(NamedTuple):
     left_out: list[tuple[int, int, int]]
 
 
-_Lessons = Callable[[], Iterable[tuple[Region, list[_Fold]]]]
-
-
 def learn_joint_prior(
     layout: Layout, tissue: Sample, voxels: Voxels, *, spatial: bool
 ) -> JointPrior:
@@ -60,27 +56,23 @@ def learn_joint_prior(
     data = (tissue.data / unit).astype(voxels.dtype)
     rows = layout.reduce(data[:, :: -(-len(tissue) // _MIXTURE_VOXELS)])
     rough, powers, fine = learn_first_fit(layout, rows)
-    noise, none = rough.typical_noise * unit, (None,) * len(layout.weighted)
+    noise = fine.typical_noise * unit
     prior = JointPrior(
-        layout.shells, noise, level, len(tissue), unit, rough, powers, fine, none
+        layout.shells, noise, level, len(tissue), spatial, unit, rough, powers, fine
     )
-    if len(tissue) * layout.counts.max() < LEAST_EXAMPLES:
-        unused = none if spatial else ()
-        return replace(prior, neighbours=unused, shapes_after_neighbours=unused)
-
-    folds = _folds(layout, prior, data)
     counts = layout.counts[layout.weighted]
+    if len(tissue) * counts.max() < LEAST_EXAMPLES:
+        return prior
+
     # This many voxels, each taken through every fold, give enough examples.
     enough = min(_EXAMPLES / counts.max(), _ALL_EXAMPLES / counts.sum())
-    lessons = partial(_sample_lessons, data, folds, enough)
-    prior = replace(prior, shapes=_train(layout, lessons, of_neighbours=False))
+    lessons = _sample_lessons(data, _folds(layout, prior, data), enough)
+    prior = replace(prior, shapes=_train(layout, lessons))
     if not spatial:
         return prior
     reader = RegionReader(voxels, layout.volumes, unit)
-    boxes = partial(_box_lessons, reader, tissue.positions, folds, enough)
-    neighbours = _train(layout, boxes, of_neighbours=True)
-    shapes = _train(layout, boxes, of_neighbours=False, neighbours=neighbours)
-    return replace(prior, neighbours=neighbours, shapes_after_neighbours=shapes)
+    lessons = _box_lessons(reader, tissue.positions, _folds(layout, prior, data), enough)
+    return replace(prior, neighbours=_train(layout, lessons))
 
 
 def signal_scales(layout: Layout, tissue: Sample) -> tuple[float, float]:
@@ -143,17 +135,12 @@ def _box_lessons(
             yield reader.box(box).region, [folds[turn % len(folds)] for turn in turns]
 
 
-def _train(
-    layout: Layout, lessons: _Lessons, *, of_neighbours: bool, neighbours: Networks = ()
-) -> Networks:
-    """Train the networks of the neighbours' terms, or those of the shapes' terms."""
+def _train(layout: Layout, lessons: Iterable[tuple[Region, list[_Fold]]]) -> Networks:
+    """Train the neighbours' networks if the regions have any, else the shapes'."""
     found: dict[tuple[int, int], list[Examples]] = {}
-    for region, folds in lessons():
+    for region, folds in lessons:
         for fold in folds:
-            for voxels, fit, nearby in fold.estimator.first_fits(region):
-                if nearby is not None and not of_neighbours:
-                    fit = fold.estimator.with_neighbours(fit, nearby, neighbours)
-                    nearby = None
+            for voxels, fit, nearby in fold.estimator.own_fits(region):
                 for key, examples in _examples(
                     layout, fold, region.data, voxels, fit, nearby
                 ):
@@ -163,12 +150,12 @@ def _train(
         parts = zip(*found.pop(key), strict=True)
         return Examples(*(np.concatenate(part, axis=-1) for part in parts))
 
-    return tuple(
-        train([joined((shell, 0)), joined((shell, 1))])
-        if {(shell, 0), (shell, 1)} <= found.keys()
-        else None
+    networks = {
+        shell: train([joined((shell, 0)), joined((shell, 1))])
         for shell in layout.weighted
-    )
+        if (shell, 0) in found
+    }
+    return {shell: network for shell, network in networks.items() if network}
 
 
 def _examples(
@@ -176,7 +163,7 @@ def _examples(
     fold: _Fold,
     data: np.ndarray,
     voxels: np.ndarray,
-    fit: FirstFit,
+    fit: VoxelFit,
     nearby: Nearby | None,
 ) -> Iterator[tuple[tuple[int, int], Examples]]:
     """Yield what each left-out volume teaches, under its shell and its half."""

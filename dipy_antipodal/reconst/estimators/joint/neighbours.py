@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dipy_antipodal.reconst.estimators.joint.first_fit import LEAST_MEAN, FirstFit
+from dipy_antipodal.reconst.estimators.joint.first_fit import LEAST_MEAN, VoxelFit
 from dipy_antipodal.reconst.estimators.joint.layout import Layout, sum_of_squares
 from dipy_antipodal.reconst.estimators.joint.products import DEGREE
 from dipy_antipodal.reconst.estimators.joint.shapes import LEAST_MISFIT, LEAST_POWER
@@ -29,7 +29,7 @@ class _Average(NamedTuple):
     """One weighted mean of the neighbours.
 
     A neighbour weighs ``(1 + d / tolerance)^-4 / distance^falloff``, where d is the
-    sum over volumes of the squared difference between the two first fits, in noise
+    sum over volumes of the squared difference between the two voxels' fits, in noise
     variances. The network chooses among these means, voxel by voxel.
     """
 
@@ -86,7 +86,7 @@ class Neighbourhood:
         return np.count_nonzero(self._centres != self._absent)
 
     def survey(
-        self, fit: FirstFit, layout: Layout
+        self, fit: VoxelFit, layout: Layout
     ) -> Iterator[tuple[np.ndarray, Nearby]]:
         """Yield the numbers of the wanted voxels, in blocks, with what surrounds them.
 
@@ -117,7 +117,7 @@ class Neighbourhood:
             yield voxels, _nearby(sums[:, present], values[voxels])
 
 
-def _comparison(fit: FirstFit, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _comparison(fit: VoxelFit, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Return two tables whose rows multiply to give `_Average`'s d for two voxels.
 
     They are float64, since d is a small difference between large squares.
@@ -171,7 +171,7 @@ def _nearby(sums: np.ndarray, own: np.ndarray) -> Nearby:
     return Nearby(pulls.reshape(len(sums), -1, _N_AVERAGED, len(own)), weights)
 
 
-def neighbour_terms(fit: FirstFit, nearby: Nearby, shell: int, layout: Layout) -> Terms:
+def neighbour_terms(fit: VoxelFit, nearby: Nearby, shell: int, layout: Layout) -> Terms:
     """Return the terms that may move one shell's fit towards its neighbours'."""
     own = by_degree(fit.coeffs[shell])
     terms = own[1:3]

@@ -47,8 +47,8 @@ class Network(_Arrays):
     output: np.ndarray  # (terms, units + 1), the bias last
 
 
-Networks = tuple[Network | None, ...]
-"""One for each weighted shell, or None where there was nothing to gain."""
+Networks = dict[int, Network]
+"""By the shell's place in `JointPrior.shells`. It has none if nothing was gained."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,29 +68,26 @@ class JointPrior:
         The median of the voxels' mean weighted signal.
     n_voxels : int
         How many voxels it was learnt from.
+    spatial : bool
+        Whether it was learnt with neighbouring voxels, and so can use them.
     """
 
     shells: tuple[float, ...]
     noise: float
     level: float
     n_voxels: int
+    spatial: bool
     unit: float = field(repr=False)  # of the signal, for all that follows
     rough: Mixture = field(repr=False)  # of the signal itself
     powers: np.ndarray = field(repr=False)  # (shells, 3), see `predict_high_degrees`
     fine: Mixture = field(repr=False)  # of what the powers leave over
-    shapes: Networks = field(default=(), repr=False)
-    neighbours: Networks = field(default=(), repr=False)
-    shapes_after_neighbours: Networks = field(default=(), repr=False)
+    shapes: Networks = field(default_factory=dict, repr=False)
+    neighbours: Networks = field(default_factory=dict, repr=False)
 
     @property
     def order(self) -> int:
         """The highest degree that it describes."""
         return 2 * (self.fine.factors.shape[1] - 1)
-
-    @property
-    def spatial(self) -> bool:
-        """Whether it was learnt with neighbouring voxels, and so can use them."""
-        return bool(self.neighbours)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, JointPrior) and self.to_json() == other.to_json()
@@ -116,14 +113,13 @@ class JointPrior:
                 float(content["noise"]),
                 float(content["level"]),
                 int(content["n_voxels"]),
+                bool(content["spatial"]),
                 float(content["unit"]),
                 _decode_parts(Mixture, content["rough"]),
                 _decode(content["powers"]),
                 _decode_parts(Mixture, content["fine"]),
-                *(
-                    tuple(n and _decode_parts(Network, n) for n in content[name])
-                    for name in ("shapes", "neighbours", "shapes_after_neighbours")
-                ),
+                _decode_networks(content["shapes"]),
+                _decode_networks(content["neighbours"]),
             )
             _check(prior)
         except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
@@ -146,6 +142,8 @@ def _encode(value: Any) -> Any:
         return {"shape": list(value.shape), "float32": text}
     if isinstance(value, tuple):
         return [_encode(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): _encode(item) for key, item in value.items()}
     if is_dataclass(value):
         return {f.name: _encode(getattr(value, f.name)) for f in fields(value)}
     return value
@@ -156,6 +154,10 @@ def _decode(stored: dict[str, Any]) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError("it holds NaN or infinity")
     return array.reshape(stored["shape"])
+
+
+def _decode_networks(stored: dict[str, Any]) -> Networks:
+    return {int(key): _decode_parts(Network, item) for key, item in stored.items()}
 
 
 def _decode_parts(kind: type, stored: dict[str, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""The last step: correct a fit by products of its own degrees 2 and 4.
+"""The second step: correct a fit by products of its own degrees 2 and 4.
 
 Fibres give these degrees a certain shape in relation to each other, and noise does
 not. Products of them let a network keep what has that shape, shrink what does not,
@@ -7,7 +7,7 @@ and fill in the degrees that a short scan cannot measure.
 
 import numpy as np
 
-from dipy_antipodal.reconst.estimators.joint.first_fit import LEAST_MEAN, FirstFit
+from dipy_antipodal.reconst.estimators.joint.first_fit import LEAST_MEAN, VoxelFit
 from dipy_antipodal.reconst.estimators.joint.layout import sum_of_squares
 from dipy_antipodal.reconst.estimators.joint.products import DEGREE, on_grid, part
 from dipy_antipodal.reconst.estimators.joint.terms import Terms, by_degree
@@ -17,7 +17,7 @@ LEAST_POWER = 3e-3
 LEAST_MISFIT = 1e-4
 
 
-def shape_terms(fit: FirstFit, shell: int, weighted: list[int]) -> Terms:
+def shape_terms(fit: VoxelFit, shell: int, weighted: list[int]) -> Terms:
     """Return the terms that may correct one of the `weighted` shells."""
     own = by_degree(fit.coeffs[shell])
     mean = np.maximum(own[0][0], LEAST_MEAN)

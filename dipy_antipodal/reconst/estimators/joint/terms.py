@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dipy_antipodal.reconst.estimators.joint.first_fit import VoxelFit
 from dipy_antipodal.reconst.estimators.joint.layout import degree_slices
 from dipy_antipodal.reconst.estimators.joint.mixture import with_ones
 from dipy_antipodal.reconst.estimators.joint.prior import Network
@@ -16,9 +17,9 @@ class Terms(NamedTuple):
     terms: list[np.ndarray]  # each (2l + 1, voxels), the coefficients of one degree
     inputs: np.ndarray  # (inputs, voxels)
 
-    def weighted_sum(self, network: Network, like: np.ndarray) -> np.ndarray:
-        """Return the correction that `network` chooses, shaped `like` (K, voxels)."""
-        total = np.zeros_like(like)
+    def weighted_sum(self, network: Network, fit: VoxelFit) -> np.ndarray:
+        """Return the correction that `network` chooses, for `fit`, (K, voxels)."""
+        total = np.zeros_like(fit.coeffs[0])
         weights = term_weights(network, self.inputs)
         for term, weight in zip(self.terms, weights, strict=True):
             total[_place(term)] += term * weight

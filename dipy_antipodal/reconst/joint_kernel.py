@@ -1,0 +1,137 @@
+"""Fit all shells together: a run of voxels in, each shell's coefficients out."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators.joint.estimator import JointEstimator
+from dipy_antipodal.reconst.estimators.joint.layout import BASIS_SCALE, Layout
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
+from dipy_antipodal.reconst.estimators.joint.products import quadrature
+from dipy_antipodal.reconst.estimators.joint.regions import Part, RegionReader
+from dipy_antipodal.reconst.kernel import NO_B0, NOT_FINITE, Fitted
+from dipy_antipodal.reconst.odf import CSA_MEAN, csa_factors, log_log, reciprocal
+from dipy_antipodal.reconst.rician import rician_amplitude
+from dipy_antipodal.reconst.settings import Settings
+from dipy_antipodal.reconst.sigma import Sigma
+from dipy_antipodal.reconst.voxels import Voxels
+from dipy_antipodal.sphere.harmonics import (
+    basis_matrix,
+    indices,
+    n_coefficients,
+    to_basis,
+)
+
+_RUN = 16_000  # voxels read at a time, where no neighbours are needed
+
+
+class JointKernel:
+    """Applies ``settings.smooth``, which must be a `JointPrior`."""
+
+    def __init__(
+        self, designs: Sequence[Design], settings: Settings, dtype: np.dtype
+    ) -> None:
+        prior = settings.smooth
+        assert isinstance(prior, JointPrior)
+        self._unit, self._settings = prior.unit, settings
+        self._spatial = settings.spatial and bool(prior.neighbours)
+        self._b0_volumes = designs[0].b0_volumes
+        layout = Layout.of(designs[0].table, prior.order, prior.shells)
+        self._volumes = np.union1d(layout.volumes, self._b0_volumes)
+        self.estimator = JointEstimator(layout, prior, dtype)
+        self._outputs = [_Output(d, layout, settings, dtype) for d in designs]
+
+    def fit(
+        self, voxels: Voxels, start: int, stop: int, sigma: Sigma, out: list[Fitted]
+    ) -> np.ndarray:
+        """Fill `out`, and return each voxel's fault as `Kernel.fit` does."""
+        for fitted in out:
+            fitted.clear()
+        faults = np.zeros(stop - start, np.uint8)
+        for part in self._parts(voxels, start, stop):
+            faults[part.faulty - start] = NOT_FINITE
+            for numbers, coeffs in self.estimator(part.region):
+                places = part.positions[numbers] - start
+                b0 = None
+                if len(self._b0_volumes):
+                    b0 = part.region.data[self._b0_volumes[:, None], numbers]
+                    b0 = b0.mean(axis=0) * self._unit
+                    if self._settings.normalize:
+                        faults[places[reciprocal(b0) == 0]] = NO_B0
+                noise = sigma.at(None if part.sigma is None else part.sigma[numbers])
+                for output, fitted in zip(self._outputs, out, strict=True):
+                    result = output(coeffs[output.shell] * self._unit, b0, noise)
+                    _scatter(result, fitted, places)
+        return faults
+
+    def _parts(self, voxels: Voxels, start: int, stop: int) -> Iterator[Part]:
+        reader = RegionReader(voxels, self._volumes, self._unit)
+        if self._spatial:
+            return reader.strips(start, stop)
+        return (reader.run(at, min(at + _RUN, stop)) for at in range(start, stop, _RUN))
+
+
+def _scatter(result: Fitted, out: Fitted, places: np.ndarray) -> None:
+    for array, values in zip(out.arrays(), result.arrays(), strict=True):
+        array[..., places] = values
+
+
+class _Output:
+    """Turns one shell's fit of the magnitudes into what the settings ask for."""
+
+    def __init__(
+        self, design: Design, layout: Layout, settings: Settings, dtype: np.dtype
+    ) -> None:
+        self.shell = next(
+            i for i in layout.weighted if design.shell.volumes[0] in layout.groups[i].volumes
+        )
+        self._settings = settings
+        resize = np.eye(n_coefficients(layout.order), design.n_coefficients)
+        convert = to_basis(resize, settings.sh_basis).T
+        self._convert = (convert * BASIS_SCALE).astype(dtype)
+        # The Rician mean and the CSA ODF are not linear, so they are worked out on a
+        # grid. It turns with the table, and so do the results.
+        points, weights = quadrature(layout.order + 2)
+        basis = basis_matrix(layout.order, points @ _axes_of(design.shell.directions))
+        self._to_grid = (basis * BASIS_SCALE).astype(dtype)
+        self._from_grid = (convert @ basis.T * weights * 4 * np.pi).astype(dtype)
+        self._csa_factors = csa_factors(design.order).astype(dtype)[:, None]
+
+    def __call__(
+        self, coeffs: np.ndarray, b0: np.ndarray | None, sigma: np.ndarray | float | None
+    ) -> Fitted:
+        settings, csa = self._settings, None
+        if settings.odf_type == "csa" and b0 is not None:
+            # On the magnitudes even with a sigma: their floor is what keeps the
+            # logarithm of a faint signal from blowing up.
+            scale = reciprocal(b0)
+            csa = self._from_grid @ log_log(self._to_grid @ (coeffs * scale))
+            csa *= self._csa_factors
+            csa[0] = CSA_MEAN
+            csa *= scale > 0
+        if sigma is None:
+            signal = self._convert @ coeffs
+        else:
+            signal = self._from_grid @ rician_amplitude(self._to_grid @ coeffs, sigma)
+            if b0 is not None:
+                # In air the corrected b0 is near zero, and it is to be a divisor.
+                b0 = np.maximum(rician_amplitude(b0, sigma), np.minimum(b0, sigma))
+        if settings.normalize and b0 is not None:
+            scale = reciprocal(b0)
+            signal *= scale
+            b0 = b0 * (scale > 0)
+        return Fitted(signal, b0, csa)
+
+
+def _axes_of(directions: np.ndarray) -> np.ndarray:
+    """Return three orthogonal axes, as rows, that are fixed to the directions."""
+    pole = directions[0]
+    across = directions - np.outer(directions @ pole, pole)
+    lengths = np.linalg.norm(across, axis=1)
+    if lengths.max() < 1e-6:  # one direction, about which the fit is symmetric
+        return np.linalg.svd(pole[None])[2][::-1]
+    # Not simply the longest, which a symmetric table has several of.
+    first = int(np.argmax(lengths > 0.43 * lengths.max()))
+    x = across[first] / lengths[first]
+    return np.array([x, np.cross(pole, x), pole])
