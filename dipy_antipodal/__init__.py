@@ -8,6 +8,7 @@ from dipy_antipodal.messages import AntipodalError, AntipodalWarning
 if TYPE_CHECKING:
     from dipy_antipodal.acquisition.generate import antipodal_gradient_table
     from dipy_antipodal.io.gradients import read_gradients
+    from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
     from dipy_antipodal.reconst.fit import OptimalAntipodalSHFit
     from dipy_antipodal.reconst.model import OptimalAntipodalSHModel
     from dipy_antipodal.reconst.prior import SignalPrior
@@ -20,6 +21,7 @@ __all__ = [
     "AntipodalError",
     "AntipodalScheme",
     "AntipodalWarning",
+    "JointPrior",
     "OptimalAntipodalSHFit",
     "OptimalAntipodalSHModel",
     "SignalPrior",
@@ -32,6 +34,7 @@ __all__ = [
 # Loaded on first use: importing DIPY takes about as long as fitting a brain.
 _HOMES = {
     "AntipodalScheme": "sphere.scheme",
+    "JointPrior": "reconst.estimators.joint.prior",
     "OptimalAntipodalSHFit": "reconst.fit",
     "OptimalAntipodalSHModel": "reconst.model",
     "SignalPrior": "reconst.prior",

@@ -1,6 +1,6 @@
 """Which SH orders a shell supports."""
 
-from dipy_antipodal.acquisition.recognise import RingMatch
+from dipy_antipodal.acquisition.recognise import RingMatch, match_rings
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.sphere.conditioning import conditioning
 from dipy_antipodal.sphere.harmonics import highest_order, n_coefficients
@@ -33,6 +33,14 @@ def why_unsupported(shell: Shell, order: int) -> str | None:
         f"Shell {shell}: {distinct} distinct direction{'s' * (distinct != 1)} cannot "
         f"give order {order}, {cause}."
     )
+
+
+def joint_order(shell: Shell) -> int:
+    """Return the joint estimator's default: 8, or a ring scheme's own if higher."""
+    if shell.n_distinct <= n_coefficients(DEFAULT_MAX_ORDER):
+        return DEFAULT_MAX_ORDER
+    order = best_order(shell, match_rings(shell.directions), DEFAULT_MAX_ORDER)
+    return max(order, DEFAULT_MAX_ORDER)
 
 
 def best_order(shell: Shell, match: RingMatch | None, limit: int) -> int:

@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from dipy_antipodal.io.image import Image
 from dipy_antipodal.io.reader import Reader, working_dtype
 from dipy_antipodal.io.spool import Spool
-from dipy_antipodal.reconst.voxels import Block, as_mask, as_noise_map
+from dipy_antipodal.reconst.voxels import Block, as_mask, as_noise_map, voxel_sizes
 
 
 class Source:
@@ -23,6 +23,7 @@ class Source:
         advance: Callable[[], object] = lambda: None,
     ) -> None:
         self.grid, self.dtype = scan.grid, working_dtype(scan)
+        self.spacing = voxel_sizes(scan.affine)
         self._mask = mask and Reader(mask, spool)
         self._noise = noise_map and Reader(noise_map, spool)
         self._scan = Reader(scan, spool, volumes, helper, advance)

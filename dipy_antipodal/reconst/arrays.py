@@ -1,13 +1,51 @@
 """Serve an array in memory as `Voxels`, without copying it."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.reconst.voxels import Block, as_mask, as_noise_map
+from dipy_antipodal.reconst.settings import is_level
+from dipy_antipodal.reconst.voxels import Block, as_mask, as_noise_map, voxel_sizes
+
+
+def values_of(data: Any) -> Any:
+    """Return a nibabel image's array, and anything else as it is."""
+    return np.asanyarray(data.dataobj) if isinstance(data, SpatialImage) else data
+
+
+def on_grid_of(data: Any, values: Any, name: str) -> Any:
+    """Return `values_of` a mask or a map. As an image, it must lie where `data` do."""
+    affines = [getattr(image, "affine", None) for image in (data, values)]
+    if all(a is not None for a in affines) and not np.allclose(*affines, atol=0.01):  # type: ignore[arg-type]
+        raise AntipodalError(
+            f"{name} has another affine than the data. Resample it to their grid."
+        )
+    return values_of(values)
+
+
+def spacing_of(data: Any, voxel_size: Sequence[float] | None) -> tuple[float, ...]:
+    """Return the voxel sizes of a slice (x, y, n) or a volume (x, y, z, n)."""
+    shape = np.shape(data)
+    if len(shape) not in (3, 4):
+        raise AntipodalError(
+            "spatial needs an image, of shape (x, y, z, n) or (x, y, n); got "
+            f"{shape}. Pass the whole image with its mask, or leave spatial out."
+        )
+    n_axes = len(shape) - 1
+    if voxel_size is None:
+        affine = getattr(data, "affine", None)
+        return voxel_sizes(np.eye(4) if affine is None else affine)[:n_axes]
+    sizes = np.ravel(voxel_size).tolist()
+    if len(sizes) != n_axes or not all(is_level(s) and s > 0 for s in sizes):
+        raise AntipodalError(
+            f"voxel_size must be {n_axes} positive numbers; got {voxel_size!r}."
+        )
+    return tuple(map(float, sizes))
 
 
 class VoxelArray:

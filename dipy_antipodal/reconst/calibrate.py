@@ -1,11 +1,23 @@
-"""Settle ``smooth="auto"`` and ``sigma="auto"`` from a sample of the scan."""
+"""Settle the prior and ``sigma="auto"`` from a sample of the scan."""
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dipy_antipodal.acquisition.orders import joint_order
+from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators.joint.calibration import (
+    learn_and_announce,
+    scales_of,
+    sigma_from_prior,
+    usable_tissue,
+)
+from dipy_antipodal.reconst.estimators.joint.layout import Layout
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.learning import (
     ENOUGH_VOXELS,
     can_learn,
@@ -19,6 +31,12 @@ from dipy_antipodal.reconst.rician import rician_variance
 from dipy_antipodal.reconst.sampling import Sample, foreground
 from dipy_antipodal.reconst.settings import Settings
 from dipy_antipodal.reconst.sigma import Sigma
+from dipy_antipodal.reconst.suitability import (
+    ENOUGH_TO_CHECK,
+    warn_if_denoised,
+    warn_if_unsuited,
+)
+from dipy_antipodal.reconst.voxels import Voxels
 from dipy_antipodal.sphere.harmonics import WORKING_BASIS
 
 ENOUGH_B0S = 3
@@ -33,23 +51,99 @@ class Calibration:
 
 
 def calibrate(
+    designs: Sequence[Design],
+    settings: Settings,
+    sigma: Sigma,
+    voxels: Voxels,
+    sample: Callable[[], Sample],
+) -> list[Calibration]:
+    """Learn the prior and sigma where asked to, and check a prior that was given."""
+    checks = settings.prior is not None and math.prod(voxels.grid) >= ENOUGH_TO_CHECK
+    if not (settings.learns or sigma.learns or checks):
+        return [Calibration(settings, sigma)] * len(designs)
+    if sigma.learns:
+        warn_if_denoised(max(designs, key=lambda d: len(d.shell.volumes)), sample())
+    if settings.is_joint:
+        return [_calibrate_joint(designs, settings, sigma, voxels, sample())] * len(
+            designs
+        )
+    return [_calibrate_shell(design, settings, sigma, sample()) for design in designs]
+
+
+def _calibrate_shell(
     design: Design, settings: Settings, sigma: Sigma, sample: Sample
 ) -> Calibration:
-    """Learn whichever of the prior and sigma is set to "auto"."""
-    tissue = foreground(design, sample)
-    if 0 < len(tissue) < ENOUGH_VOXELS:
-        warn(
-            f"'auto' has fewer than {ENOUGH_VOXELS} voxels to learn from, which is "
-            "slow and less accurate. Fit the whole volume once, then pass its "
-            "fit.prior as smooth= and its fit.sigma as sigma=."
-        )
-    prior = None
+    tissue, prior = foreground(design, sample), None
+    if settings.learns or sigma.learns:
+        _warn_if_few(tissue, "auto")
     if settings.learns:
         prior = _settle_prior(design, tissue, settings.odf_type)
         settings = replace(settings, smooth=prior or 0.0)
+    elif isinstance(settings.smooth, SignalPrior) and len(tissue) >= ENOUGH_TO_CHECK:
+        _check_shell_prior(design, settings.smooth, tissue)
     if sigma.learns:
         sigma = _settle_sigma(design, tissue, prior) if len(tissue) else Sigma()
     return Calibration(settings, sigma)
+
+
+def _calibrate_joint(
+    designs: Sequence[Design],
+    settings: Settings,
+    sigma: Sigma,
+    voxels: Voxels,
+    sample: Sample,
+) -> Calibration:
+    table, prior = designs[0].table, settings.smooth
+    if isinstance(prior, JointPrior):
+        layout = Layout.of(table, prior.order, prior.shells)
+    else:
+        # Not only the shells that get outputs, or those would depend on the choice.
+        orders = [joint_order(shell) for shell in find_shells(table)]
+        layout = Layout.of(table, max(orders + [design.order for design in designs]))
+    tissue = usable_tissue(layout, sample)
+    if not len(tissue):  # so every voxel will be zero
+        plain = replace(settings, smooth=0.0, spatial=False)
+        return Calibration(plain, Sigma() if sigma.learns else sigma)
+    if not isinstance(prior, JointPrior):
+        _warn_if_few(tissue, "joint")
+        prior = learn_and_announce(layout, tissue, voxels, spatial=settings.spatial)
+    elif len(tissue) >= ENOUGH_TO_CHECK:
+        noise, level = scales_of(layout, tissue)
+        warn_if_unsuited(
+            {"noise": (prior.noise, noise), "mean signal": (prior.level, level)}
+        )
+    if sigma.learns:
+        sigma = _settle_joint_sigma(designs[0], layout, prior, tissue)
+    return Calibration(replace(settings, smooth=prior), sigma)
+
+
+def _warn_if_few(tissue: Sample, learner: str) -> None:
+    if 0 < len(tissue) < ENOUGH_VOXELS:
+        warn(
+            f"'{learner}' has fewer than {ENOUGH_VOXELS} voxels to learn from, which "
+            "is slow and less accurate. Fit the whole volume once, then pass its "
+            "fit.prior as smooth= and its fit.sigma as sigma=."
+        )
+
+
+def _check_shell_prior(design: Design, prior: SignalPrior, tissue: Sample) -> None:
+    """Learn the prior anew, only to compare it with the one that was given."""
+    if found := _learn(design.at_least_default_order(), tissue):
+        warn_if_unsuited({"noise": (prior.noise, found.noise)})
+
+
+def _settle_joint_sigma(
+    design: Design, layout: Layout, prior: JointPrior, tissue: Sample
+) -> Sigma:
+    """Estimate one sigma for all shells, and say how."""
+    b0s = foreground(design, tissue).data[design.b0_volumes]
+    if len(b0s) >= ENOUGH_B0S and (level := _sigma_from_b0s(b0s)):
+        source, origin = "b0", "the repeated b0s"
+    else:
+        level = sigma_from_prior(layout, prior, tissue)
+        source, origin = "likelihood", "the likelihood"
+    inform(f"Sigma {level:.4g}, estimated from {origin}.")
+    return Sigma(source, level)
 
 
 def _settle_prior(design: Design, tissue: Sample, odf_type: str) -> SignalPrior | None:

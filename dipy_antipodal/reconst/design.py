@@ -8,6 +8,7 @@ from dipy_antipodal.acquisition.orders import (
     DEFAULT_MAX_ORDER,
     HIGH_GAIN,
     best_order,
+    joint_order,
     why_unsupported,
 )
 from dipy_antipodal.acquisition.recognise import match_rings
@@ -26,29 +27,52 @@ from dipy_antipodal.sphere.harmonics import (
 )
 from dipy_antipodal.sphere.transform import forward_sht
 
+_LEAST_SINGULAR = 1e-4  # below it, a pattern is only the rounding of the directions
+
 
 class Design:
     """A shell of n directions, the order it is fitted at, and how.
 
-    Matrices are in the working basis.
+    `kind` is ``exact``, ``smoothed`` or ``joint``. Only the first needs as many
+    directions as coefficients. Matrices are in the working basis.
     """
 
-    def __init__(self, table: Table, shell: Shell, order: int | None) -> None:
-        self._table, self.shell = table, shell
+    # For designs that an earlier release pickled.
+    kind, determined = "exact", True
+
+    def __init__(
+        self, table: Table, shell: Shell, order: int | None, kind: str = "exact"
+    ) -> None:
+        self._table, self.shell, self.kind = table, shell, kind
         self.b0_volumes = table.volumes[table.is_b0]
         self._match = match = match_rings(shell.directions)
         self._order_was_given = order is not None
-        if order is None:
+        if order is None and kind == "joint":
+            order = joint_order(shell)
+        elif order is None:
             order = best_order(shell, match, DEFAULT_MAX_ORDER)
-        elif reason := why_unsupported(shell, check_order(order)):
-            usable = best_order(shell, match, order)
-            raise AntipodalError(f"{reason} Use sh_order_max {usable} or lower.")
-        self.order = int(order)
+        self.order = check_order(order)
+        reason = why_unsupported(shell, self.order)
+        if reason and kind == "exact":
+            usable = best_order(shell, match, self.order)
+            raise AntipodalError(
+                f"{reason} Use sh_order_max {usable} or lower, or smooth 'joint'."
+            )
+        self.determined = not reason
         self.n_coefficients = n_coefficients(self.order)
-        self.n_spare = len(shell.directions) - self.n_coefficients
+        used = self.n_coefficients if self.determined else len(self.anisotropy[1]) + 1
+        self.n_spare = len(shell.directions) - used
         on_rings = match is not None and match.exact and self.n_spare == 0
-        self.method = "rings" if on_rings else "least_squares"
+        is_transform = on_rings and self.order and self.determined
+        self.method = "rings" if is_transform else "least_squares"
+        if kind == "joint":
+            self.method = "joint"
         self.noise_gain = conditioning(self.order, shell.directions).noise_gain
+
+    @property
+    def table(self) -> Table:
+        """The whole scan's table."""
+        return self._table
 
     def at_least_default_order(self) -> "Design":
         """Return this design, or the shell's default one if that has a higher order."""
@@ -58,6 +82,12 @@ class Design:
     def announce(self) -> None:
         """Log what was chosen, and warn of what is weak about it."""
         shell = self.shell
+        if self.kind == "joint":
+            inform(
+                f"Shell {shell}: order {self.order}, {self.n_coefficients} "
+                "coefficients, method joint (from all shells together)."
+            )
+            return
         on_rings = self.method == "rings"
         how = "exact ring transform" if on_rings else "on the measured directions"
         inform(
@@ -76,7 +106,12 @@ class Design:
                 f"Shell {shell}: the directions are too uneven for order {hoped}."
             )
             warn(f"{reason} Using order {self.order}.")
-        if self.noise_gain > HIGH_GAIN:
+        if not self.determined:
+            warn(
+                f"{why_unsupported(shell, self.order)} The smoothing settles what the "
+                "directions leave open."
+            )
+        elif self.noise_gain > HIGH_GAIN:
             warn(
                 f"Shell {shell}: the noise gain at order {self.order} is "
                 f"{self.noise_gain:.2f}, where 1 is ideal. Consider smoothing or a "
@@ -93,7 +128,9 @@ class Design:
         """The operator (K, n) from samples to coefficients, without smoothing."""
         match = self._match
         if match is None or self.method != "rings":
-            return np.linalg.pinv(self.basis)
+            return np.linalg.pinv(
+                self.basis, 1e-15 if self.determined else _LEAST_SINGULAR
+            )
         identity = np.eye(self.n_coefficients)
         on_rings = forward_sht(
             identity[:, match.rows], match.rings, sh_basis=WORKING_BASIS
@@ -104,9 +141,17 @@ class Design:
 
     @cached_property
     def anisotropy(self) -> tuple[np.ndarray, np.ndarray]:
-        """The harmonics above degree 0, less their means, as Q (n, K - 1) and R."""
-        q, r = np.linalg.qr(self.basis[:, 1:] - self.basis[:, 1:].mean(axis=0))
-        return q, r
+        """The harmonics above degree 0, less their means, as Q (n, r) and R.
+
+        r is K - 1 if the directions determine every coefficient, and else the rank.
+        """
+        centred = self.basis[:, 1:] - self.basis[:, 1:].mean(axis=0)
+        if self.determined:
+            q, r = np.linalg.qr(centred)
+            return q, r
+        left, singular, right = np.linalg.svd(centred, full_matrices=False)
+        kept = singular > _LEAST_SINGULAR
+        return left[:, kept], singular[kept, None] * right[kept]
 
     def smoothed(self, weight: float) -> np.ndarray:
         """Return the operator (K, n) with the penalty ``weight l^2 (l + 1)^2``."""
@@ -115,4 +160,5 @@ class Design:
         degree, _ = indices(self.order)
         gram = self.basis.T @ self.basis
         penalty = np.diag(weight * (degree * (degree + 1.0)) ** 2)
-        return np.linalg.solve(gram + penalty, gram @ self.exact)
+        moments = gram @ self.exact if self.determined else self.basis.T
+        return np.linalg.solve(gram + penalty, moments)

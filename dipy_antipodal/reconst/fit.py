@@ -1,5 +1,7 @@
 """The result of fitting the model."""
 
+from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +11,13 @@ from dipy.core.sphere import Sphere
 from dipy.reconst.shm import SphHarmFit
 from numpy.typing import ArrayLike
 
+from dipy_antipodal.acquisition.shells import select_shell
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.reconst.odf import gfa, qball, reciprocal
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
+from dipy_antipodal.reconst.odf import gfa, qball, reciprocal, rish
+from dipy_antipodal.reconst.prediction import Predictor
 from dipy_antipodal.reconst.prior import SignalPrior
-from dipy_antipodal.sphere.harmonics import basis_matrix
 
 if TYPE_CHECKING:
     from dipy_antipodal.reconst.model import OptimalAntipodalSHModel
@@ -29,11 +33,13 @@ class OptimalAntipodalSHFit(SphHarmFit):
         DIPY's own fits keep an ODF under this name; ours is in `odf_coeff`.
     b0 : ndarray of shape (...), or None
         The mean b0, if the table has any.
-    prior : SignalPrior or None
+    prior : SignalPrior, JointPrior or None
         The prior that was learnt or given.
     sigma : float, ndarray of shape (...), or None
         The noise level of the Rician correction, estimated or given.
     """
+
+    _other_shells: tuple["OptimalAntipodalSHFit", ...] = ()  # under "joint"
 
     def __init__(
         self,
@@ -43,11 +49,19 @@ class OptimalAntipodalSHFit(SphHarmFit):
         *,
         b0: np.ndarray | None = None,
         csa: np.ndarray | None = None,
-        prior: SignalPrior | None = None,
+        prior: SignalPrior | JointPrior | None = None,
         sigma: np.ndarray | float | None = None,
     ) -> None:
         super().__init__(model, shm_coef, mask)
         self.b0, self._csa, self.prior, self.sigma = b0, csa, prior, sigma
+
+    def _beside(
+        self, others: Iterable["OptimalAntipodalSHFit"]
+    ) -> "OptimalAntipodalSHFit":
+        """Return a fit that shares this one's arrays, and knows the other shells."""
+        fit = copy(self)
+        fit._other_shells = tuple(others)
+        return fit
 
     def __getitem__(self, index: Any) -> "OptimalAntipodalSHFit":
         voxels = index if isinstance(index, tuple) else (index,)
@@ -65,7 +79,39 @@ class OptimalAntipodalSHFit(SphHarmFit):
             csa=pick(self._csa, slice(None)),
             prior=self.prior,
             sigma=pick(self.sigma),
+        )._beside(other[index] for other in self._other_shells)
+
+    def for_shell(self, b: float) -> "OptimalAntipodalSHFit":
+        """Return another shell's fit, which ``smooth="joint"`` has made already.
+
+        Parameters
+        ----------
+        b : float
+            The b-value of a measured shell.
+
+        Returns
+        -------
+        OptimalAntipodalSHFit
+            Its ``model`` is that shell's.
+        """
+        wanted = select_shell(self.model._design.table, b).volumes[0]
+        fits = [self._beside(()), *self._other_shells]
+        for fit in fits:
+            if fit.model._design.shell.volumes[0] == wanted:
+                return fit._beside(other for other in fits if other is not fit)
+        raise AntipodalError(
+            f"The fit describes b = {self.model.shell} only. Use smooth='joint' to fit "
+            f"every shell at once, or make a model with shell={b:g}."
         )
+
+    @cached_property
+    def rish(self) -> np.ndarray:
+        """The signal's power in each degree, shape (..., sh_order_max / 2 + 1).
+
+        These are the rotation-invariant (RISH) features of harmonisation: the sums of
+        the squared coefficients of each degree, in an orthonormal basis.
+        """
+        return rish(self.shm_coeff, self.model.sh_basis)
 
     @cached_property
     def odf_coeff(self) -> np.ndarray:
@@ -113,31 +159,27 @@ class OptimalAntipodalSHFit(SphHarmFit):
         Returns
         -------
         ndarray, shape (..., n)
-            NaN at volumes that the fit knows nothing of: those on other shells, and
-            b0s if none was measured.
+            NaN at volumes that the fit knows nothing of: b0s if none was measured, and
+            other shells, except for the measured ones under ``smooth="joint"``.
         """
         model = self.model
         if np.shape(S0) not in ((), self.shape):  # type: ignore[arg-type]
             raise AntipodalError(f"S0 must be a number or have shape {self.shape}.")
         table = Table.from_gtab(model.gtab if gtab is None else gtab)
-        known = ~table.is_b0 & model._design.shell.covers(table.bvals)
-        if not known.any() and not table.is_b0.all():
+        fits = (self, *self._other_shells)
+        designs = [fit.model._design for fit in fits]
+        predictor = Predictor(designs, table, model.sh_basis)
+        if predictor.unknown[~table.is_b0].all() and not table.is_b0.all():
+            shells = " and ".join(sorted((str(d.shell.b) for d in designs), key=int))
             raise AntipodalError(
-                f"The fit describes b = {model.shell} only, and the table has no "
-                "volume on that shell."
+                f"The fit describes b = {shells} only, and the table has no "
+                f"volume on {'those shells' if self._other_shells else 'that shell'}."
             )
-        basis = np.full((len(known), self.shm_coeff.shape[-1]), np.nan)
-        basis[known] = basis_matrix(
-            model.sh_order_max, table.bvecs[known], model.sh_basis
-        )
-        signal = self.shm_coeff @ basis.T.astype(self.shm_coeff.dtype)
+        signal = predictor([fit.shm_coeff for fit in fits], self.b0, model.normalize)
         if self.b0 is None:
             if S0 is not None:
                 raise AntipodalError("S0 needs a b0 in the fitted table to scale from.")
             return signal
-        if model.normalize:
-            signal *= self.b0[..., None]
-        signal[..., table.is_b0] = self.b0[..., None]
         if S0 is not None:
             signal *= (np.asarray(S0) * reciprocal(self.b0))[..., None]
         return signal

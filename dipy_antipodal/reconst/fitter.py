@@ -6,9 +6,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from dipy_antipodal.messages import warn
-from dipy_antipodal.reconst.calibrate import Calibration, calibrate
 from dipy_antipodal.reconst.arrays import VoxelArray
-from dipy_antipodal.sphere.harmonics import WORKING_BASIS
+from dipy_antipodal.reconst.calibrate import Calibration, calibrate
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.joint_kernel import JointKernel
 from dipy_antipodal.reconst.kernel import NO_B0, NOT_FINITE, Fitted, Kernel
@@ -16,6 +15,7 @@ from dipy_antipodal.reconst.sampling import Sample, draw_sample
 from dipy_antipodal.reconst.settings import Settings
 from dipy_antipodal.reconst.sigma import Sigma
 from dipy_antipodal.reconst.voxels import Block, Voxels
+from dipy_antipodal.sphere.harmonics import WORKING_BASIS
 
 _CAUSES = {
     NOT_FINITE: "NaN or infinity",
@@ -58,7 +58,9 @@ class Fitter:
         voxels: Voxels,
     ) -> None:
         self.designs, self.voxels = designs, voxels
-        self.calibrations = calibrate(designs, settings, sigma, voxels, lambda: self.sample)
+        self.calibrations = calibrate(
+            designs, settings, sigma, voxels, lambda: self.sample
+        )
         settled = [calibration.settings for calibration in self.calibrations]
         self._joint, self._kernels = None, []
         if settled[0].is_joint:
@@ -76,7 +78,13 @@ class Fitter:
     def allocate(self, n_voxels: int, *, voxel_major: bool = False) -> list[Fitted]:
         """Make room for results, with each voxel's or each coefficient's together."""
         return [
-            Fitted.allocate(design, found.settings, self.voxels.dtype, n_voxels, voxel_major=voxel_major)
+            Fitted.allocate(
+                design,
+                found.settings,
+                self.voxels.dtype,
+                n_voxels,
+                voxel_major=voxel_major,
+            )
             for design, found in zip(self.designs, self.calibrations, strict=True)
         ]
 

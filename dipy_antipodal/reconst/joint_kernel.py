@@ -18,7 +18,6 @@ from dipy_antipodal.reconst.sigma import Sigma
 from dipy_antipodal.reconst.voxels import Voxels
 from dipy_antipodal.sphere.harmonics import (
     basis_matrix,
-    indices,
     n_coefficients,
     to_basis,
 )
@@ -84,7 +83,9 @@ class _Output:
         self, design: Design, layout: Layout, settings: Settings, dtype: np.dtype
     ) -> None:
         self.shell = next(
-            i for i in layout.weighted if design.shell.volumes[0] in layout.groups[i].volumes
+            i
+            for i in layout.weighted
+            if design.shell.volumes[0] in layout.groups[i].volumes
         )
         self._settings = settings
         resize = np.eye(n_coefficients(layout.order), design.n_coefficients)
@@ -99,7 +100,10 @@ class _Output:
         self._csa_factors = csa_factors(design.order).astype(dtype)[:, None]
 
     def __call__(
-        self, coeffs: np.ndarray, b0: np.ndarray | None, sigma: np.ndarray | float | None
+        self,
+        coeffs: np.ndarray,
+        b0: np.ndarray | None,
+        sigma: np.ndarray | float | None,
     ) -> Fitted:
         settings, csa = self._settings, None
         if settings.odf_type == "csa" and b0 is not None:

@@ -1,12 +1,12 @@
 """Fit one shell: a block of voxels in, a block of coefficients out."""
 
 from dataclasses import dataclass
-from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 
 import numpy as np
 
 from dipy_antipodal.reconst.background import nonzero, runs
 from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.single_shell import make_estimator, widen
 from dipy_antipodal.reconst.odf import (
     CSA_MEAN,

@@ -1,4 +1,4 @@
-"""Orientation distribution functions and their anisotropy."""
+"""Orientation distribution functions, and measures that do not depend on rotation."""
 
 import numpy as np
 
@@ -37,6 +37,14 @@ def qball(coeffs: np.ndarray, b0: np.ndarray | None) -> np.ndarray:
 def reciprocal(b0: np.ndarray) -> np.ndarray:
     """Return 1 / b0, and 0 where b0 is not positive."""
     return np.divide(1, b0, out=np.zeros_like(b0), where=b0 > 1e-30)
+
+
+def rish(coeffs: np.ndarray, sh_basis: str) -> np.ndarray:
+    """Return the power in each degree (..., degrees) of coefficients (..., K)."""
+    order = highest_order(coeffs.shape[-1])
+    members = indices(order)[0][:, None] == np.arange(0, order + 1, 2)
+    weights = members * power_weights(order, sh_basis)[:, None]
+    return np.square(coeffs) @ weights.astype(coeffs.dtype)
 
 
 def gfa(odf: np.ndarray, sh_basis: str) -> np.ndarray:

@@ -28,7 +28,9 @@ class Sample:
         keep = data.any(axis=0)
         if mask is not None:
             keep &= mask
-        everything = cls(data, sigma, np.arange(run.start, run.stop, run.step), mask is not None)[keep]
+        everything = cls(
+            data, sigma, np.arange(run.start, run.stop, run.step), mask is not None
+        )[keep]
         return replace(everything, data=everything.data.astype(float))
 
     def __getitem__(self, voxels: np.ndarray | slice) -> "Sample":

@@ -7,9 +7,9 @@ import numpy as np
 
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.acquisition.table import Table
-from dipy_antipodal.reconst.estimators.joint.layout import Layout
 from dipy_antipodal.messages import AntipodalError, check_choice, warn
 from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators.joint.layout import Layout
 from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.odf import ODF_TYPES
 from dipy_antipodal.reconst.prior import SignalPrior

@@ -30,18 +30,38 @@ def components(design: Design, decay: float) -> tuple[np.ndarray, np.ndarray]:
     Returns the orthonormal patterns (n, K - 1), each with zero mean, and the
     signal's variance in each (K - 1,) per unit of the prior's `variance`.
     """
-    degree, _ = indices(design.order)
-    steps = decay * _BEND ** np.minimum(np.arange(design.order // 2 - 1), 4)
-    spectrum = np.cumprod(np.r_[1, steps])
     # Through Q, so that the faintest patterns still lie within the harmonics.
     q, r = design.anisotropy
-    turn, singular, _ = np.linalg.svd(r * np.sqrt(spectrum[degree[1:] // 2 - 1]))
+    turn, singular, _ = np.linalg.svd(r * _deviations(design.order, decay))
     return q @ turn, singular**2
+
+
+def _deviations(order: int, decay: float) -> np.ndarray:
+    """Return the prior's spread of each coefficient above degree 0, (K - 1,)."""
+    steps = decay * _BEND ** np.minimum(np.arange(order // 2 - 1), 4)
+    spectrum = np.cumprod(np.r_[1, steps])
+    return np.sqrt(spectrum[indices(order)[0][1:] // 2 - 1])
+
+
+def pattern_coefficients(
+    design: Design, decay: float, patterns: np.ndarray
+) -> np.ndarray:
+    """Return the coefficients (K, m) of patterns (n, m).
+
+    Where the directions leave a choice, it is the likeliest under the prior.
+    """
+    if design.determined:
+        return design.exact @ patterns
+    (q, r), deviations = design.anisotropy, _deviations(design.order, decay)
+    uneven = deviations[:, None] * np.linalg.pinv(r * deviations) @ (q.T @ patterns)
+    means = (patterns - design.basis[:, 1:] @ uneven).mean(axis=0)
+    return np.vstack([means / design.basis[0, 0], uneven])
 
 
 def can_learn(design: Design) -> bool:
     """Tell whether anything in the design separates signal from noise."""
-    return design.order > 2 or (design.order == 2 and design.n_spare > 0)
+    n_patterns = design.anisotropy[0].shape[1]  # degree 2 takes five
+    return n_patterns > 5 or (n_patterns == 5 and design.n_spare > 0)
 
 
 @lru_cache(maxsize=2)
@@ -128,7 +148,7 @@ def _noiseless_cost(design: Design, moment: np.ndarray) -> float:
 
     Without spare directions, a spectrum that falls slowly would pass for noise.
     """
-    if design.n_spare:
+    if design.n_spare or not design.determined:
         return np.inf
     degree = indices(design.order)[0][1:] // 2 - 1
     power = np.sum((design.exact[1:] @ moment) * design.exact[1:], axis=1)

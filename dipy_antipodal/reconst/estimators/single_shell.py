@@ -6,9 +6,8 @@ Blocks are (volumes, voxels), in either memory order.
 import numpy as np
 
 from dipy_antipodal.reconst.design import Design
-from dipy_antipodal.reconst.estimators.learning import components
+from dipy_antipodal.reconst.estimators.learning import components, pattern_coefficients
 from dipy_antipodal.reconst.prior import SignalPrior
-from dipy_antipodal.reconst.settings import Smoothing
 from dipy_antipodal.sphere.harmonics import to_basis
 
 
@@ -60,7 +59,8 @@ class PriorEstimator:
         odds = np.log(prior.weights) - 0.5 * np.log1p(snr).sum(axis=1)
         self._odds = odds[:, None].astype(dtype)
         self._analysis = widen(patterns.T / prior.noise, weighted, dtype)
-        synthesis = to_basis((design.exact @ patterns).T * prior.noise, sh_basis).T
+        coefficients = pattern_coefficients(design, prior.decay, patterns)
+        synthesis = to_basis(coefficients.T * prior.noise, sh_basis).T
         self._synthesis = synthesis.astype(dtype)
         self._map_level = prior.map_level
 
@@ -84,7 +84,7 @@ class PriorEstimator:
 
 def make_estimator(
     design: Design,
-    smooth: Smoothing,
+    smooth: float | SignalPrior,
     sh_basis: str,
     weighted: np.ndarray,
     dtype: np.dtype,

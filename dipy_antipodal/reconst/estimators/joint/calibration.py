@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.reconst.estimators.joint.em import (
     LEAST_NOISE,
     can_tell_noise,
-    learn_mixture,
 )
 from dipy_antipodal.reconst.estimators.joint.estimator import JointEstimator
 from dipy_antipodal.reconst.estimators.joint.first_fit import learn_first_fit
@@ -94,7 +92,9 @@ def sigma_from_prior(layout: Layout, prior: JointPrior, tissue: Sample) -> float
         )
     data = tissue.thinned(_FEW_VOXELS).data / prior.unit
     fit = JointEstimator(layout, prior, data.dtype).own_fit(data)
-    magnitudes = np.vstack([layout.groups[i].basis @ fit.coeffs[i] for i in layout.weighted])
+    magnitudes = np.vstack(
+        [layout.groups[i].basis @ fit.coeffs[i] for i in layout.weighted]
+    )
     sigma = float(np.sqrt(np.median(fit.noise)))
     for _ in range(4):
         seen = rician_variance(rician_amplitude(magnitudes, sigma), sigma).mean(axis=0)

@@ -100,7 +100,9 @@ def _learn_powers(
     deviation = np.sqrt(noise + noise.mean())
     for shell in layout.weighted:
         at = layout.rows[shell]
-        terms = [layout.basis[at, DEGREE[d]] @ high[shell, DEGREE[d]] for d in _PREDICTED]
+        terms = [
+            layout.basis[at, DEGREE[d]] @ high[shell, DEGREE[d]] for d in _PREDICTED
+        ]
         design = (np.array(terms) / deviation).reshape(len(terms), -1)
         # As if each multiple had a prior of variance 1/4 about the series.
         gram = design @ design.T + 4 * np.eye(len(terms))

@@ -47,7 +47,9 @@ class Layout:
         self.weighted = [i for i, b in enumerate(self.shells) if b]
         self._turns = [_reduction(group) for group in groups]
         parts = [
-            (group.basis if turn is None else turn @ group.basis)[: group.basis.shape[1]]
+            (group.basis if turn is None else turn @ group.basis)[
+                : group.basis.shape[1]
+            ]
             for group, turn in zip(groups, self._turns, strict=True)
         ]
         counts = [len(part) for part in parts]

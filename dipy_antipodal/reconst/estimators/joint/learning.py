@@ -71,7 +71,9 @@ def learn_joint_prior(
     if not spatial:
         return prior
     reader = RegionReader(voxels, layout.volumes, unit)
-    lessons = _box_lessons(reader, tissue.positions, _folds(layout, prior, data), enough)
+    lessons = _box_lessons(
+        reader, tissue.positions, _folds(layout, prior, data), enough
+    )
     return replace(prior, neighbours=_train(layout, lessons))
 
 

@@ -72,9 +72,13 @@ class Neighbourhood:
         self._geometry = (tile, reach, tuple(spacing))
 
         def tiles(values: np.ndarray, margins: Sequence[int]) -> np.ndarray:
-            padded = np.pad(values, [(m, m + TILE) for m in margins], constant_values=absent)
+            padded = np.pad(
+                values, [(m, m + TILE) for m in margins], constant_values=absent
+            )
             windows = sliding_window_view(padded, np.add(tile, np.multiply(2, margins)))
-            return windows[tuple(slice(*s, t) for s, t in zip(spans, tile, strict=True))]
+            return windows[
+                tuple(slice(*s, t) for s, t in zip(spans, tile, strict=True))
+            ]
 
         centres = tiles(np.where(wanted, numbers, absent), (0, 0, 0))
         used = (centres != absent).any(axis=(3, 4, 5))
@@ -124,7 +128,9 @@ def _comparison(fit: VoxelFit, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """
     parts = [
         fit.coeffs[shell, : _N_COMPARED if b else 1] * count**0.5
-        for shell, (b, count) in enumerate(zip(layout.shells, layout.counts, strict=True))
+        for shell, (b, count) in enumerate(
+            zip(layout.shells, layout.counts, strict=True)
+        )
     ]
     guide = np.vstack(parts).T
     asking, answering = np.zeros((2, len(guide) + 1, guide.shape[1] + 2))

@@ -90,7 +90,9 @@ class RegionReader:
         data, maps = zip(*planes, strict=True)
         if not (wanted & live).any():
             nothing = Region(data[0][:, :0])
-            return Part(nothing, positions[wanted & live], None, positions[faulty & wanted])
+            return Part(
+                nothing, positions[wanted & live], None, positions[faulty & wanted]
+            )
         spacing = (*self._voxels.spacing, 1.0, 1.0)[2::-1]
         region = Region(np.hstack(data), Neighbourhood(live, wanted & live, spacing))
         sigma = None if maps[0] is None else np.hstack(maps)
