@@ -6,17 +6,22 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dipy_antipodal.io.reader import working_dtype
 from dipy_antipodal.messages import AntipodalError, warn
+from dipy_antipodal.reconst.estimators.joint.neighbours import TILE
 from dipy_antipodal.reconst.kernel import BLOCK
 
 if TYPE_CHECKING:
     from dipy_antipodal.pipeline.plan import Plan
 
 _SLAB_BYTES = 12_000_000
+_SPATIAL_SLAB_BYTES = 40_000_000
 
 # Allowances in bytes, rounded up from peaks measured on Linux.
 _INTERPRETER = 80_000_000
 _LEARNING = 40_000_000
 _LEARNING_PER_VOLUME = 800_000
+_JOINT_LEARNING = 60_000_000
+_JOINT_WORK = 15_000_000
+_SPATIAL_WORK = 50_000_000
 
 
 class Budget(NamedTuple):
@@ -47,20 +52,38 @@ def allowed_cpus() -> int:
     return os.cpu_count() or 1
 
 
+def _whole_planes(plan: "Plan") -> int:
+    """Return a slab that is thick enough for its halo not to be most of the work."""
+    plane = plan.scan.n_voxels // plan.scan.grid[2]
+    plane_bytes = 4 * plane * sum(design.n_coefficients for design in plan.designs)
+    return plane * TILE * (2 if 2 * TILE * plane_bytes <= _SPATIAL_SLAB_BYTES else 1)
+
+
 def make_budget(plan: "Plan", threads: int) -> Budget:
     """Fit the work inside ``--max_memory``, with up to `threads` threads."""
     scan, options = plan.scan, plan.options
     # Odd, so that a voxel's values do not all compete for one set of the cache.
     slab = BLOCK * (_SLAB_BYTES // (4 * max(scan.n_volumes, 48) * BLOCK) | 1)
+    if options.settings.spatial:
+        slab = _whole_planes(plan)
     fitted = sum(design.n_coefficients for design in plan.designs)
     written = sum(file.product.n_volumes(plan, file) for file in plan.files)
     copies = 1 if scan.scaling == (1, 0) and working_dtype(scan).itemsize == 4 else 2
     values = copies * (scan.n_volumes + fitted + 2 * (written - fitted))
     per_thread = slab * values * working_dtype(scan).itemsize + 8_000_000
+    if options.settings.is_joint:
+        per_thread += _SPATIAL_WORK if options.settings.spatial else _JOINT_WORK
     fixed = _INTERPRETER + sum(output.product.memory for output in options.outputs)
     samples = any(output.product.needs_sample for output in options.outputs)
-    if options.settings.learns or options.noise.source or samples:
+    if (
+        options.settings.learns
+        or options.settings.prior
+        or options.noise.source
+        or samples
+    ):
         fixed += _LEARNING + _LEARNING_PER_VOLUME * scan.n_volumes
+    if options.settings.is_joint:
+        fixed += _JOINT_LEARNING
     room = parse_size(options.max_memory) - fixed
     if room < per_thread:
         warn(

@@ -1,5 +1,6 @@
 """The options that say how one scan is fitted, checked without touching the scan."""
 
+import hashlib
 import json
 import os
 from dataclasses import asdict, dataclass, field
@@ -14,6 +15,7 @@ from dipy_antipodal.pipeline.budget import parse_size
 from dipy_antipodal.pipeline.inputs import InputOptions
 from dipy_antipodal.pipeline.outputs import OutputOptions
 from dipy_antipodal.pipeline.sidecars import read_prior
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.odf import ODF_TYPES
 from dipy_antipodal.reconst.settings import Settings, Smoothing, is_level
 from dipy_antipodal.reconst.sigma import Sigma
@@ -38,8 +40,12 @@ def _smoothing(value: object) -> object:
 
 
 def _smoothing_as_json(options: "EstimatorOptions") -> Any:
+    smooth = options.settings.smooth
+    if isinstance(smooth, JointPrior):  # too large to stand in a sidecar twice
+        text = json.dumps(smooth.to_json())
+        return {"JointPrior": hashlib.sha256(text.encode()).hexdigest()[:16]}
     # Through JSON, so that it equals what a sidecar gives back.
-    return json.loads(json.dumps(options.settings.smooth, default=asdict))
+    return json.loads(json.dumps(smooth, default=asdict))
 
 
 def _noise(value: object) -> Sigma:
@@ -62,11 +68,20 @@ class EstimatorOptions(Options):
     smooth: Smoothing | PathLike = option(
         0.0,
         "How to suppress noise. A number is a Laplace-Beltrami weight, as in DIPY. "
-        "'auto' learns from the scan how much to smooth. The .json sidecar of an "
-        "earlier 'auto' fit uses again what was learnt there.",
+        "'auto' learns from each shell how much to smooth it. 'joint' learns from all "
+        "shells together: it is the most accurate, and gives order 8 from any number "
+        "of directions. The .json sidecar of an earlier 'auto' or 'joint' fit uses "
+        "again what was learnt there.",
         ESTIMATOR,
         metavar="HOW",
         recorded=_smoothing_as_json,
+    )
+    spatial: bool = option(
+        False,
+        "With --smooth joint, also use the neighbours of each voxel, as far as they "
+        "resemble it. This helps most in noisy scans.",
+        ESTIMATOR,
+        recorded=True,
     )
     sigma: float | PathLike | None = option(
         None,
@@ -132,7 +147,9 @@ class EstimatorOptions(Options):
                 f"combined with {sh_basis} in the {self.frame} frame."
             )
         smooth: Any = _smoothing(self.smooth)
-        self.settings = Settings(sh_basis, smooth, self.normalize, self.odf_type)
+        self.settings = Settings(
+            sh_basis, smooth, self.normalize, self.odf_type, self.spatial
+        )
         self.noise = _noise(self.sigma)
 
     @property

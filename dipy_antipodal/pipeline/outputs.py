@@ -1,5 +1,7 @@
 """The outputs of a fit. To add one, write its `Product` and declare its option."""
 
+import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,11 +9,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dipy_antipodal.acquisition.frames import is_flipped
+from dipy_antipodal.acquisition.table import B0_THRESHOLD, Table
 from dipy_antipodal.extras import require_extra
+from dipy_antipodal.io.gradients import read_table
 from dipy_antipodal.io.image import SIGNATURE, Image
-from dipy_antipodal.io.names import split_name
+from dipy_antipodal.io.names import split_name, with_extension
 from dipy_antipodal.messages import AntipodalError, warn
 from dipy_antipodal.options import Details, Options, PathLike, option
+from dipy_antipodal.pipeline.fitted_scan import FittedScan
 from dipy_antipodal.pipeline.products import (
     OutputFile,
     Product,
@@ -19,7 +24,7 @@ from dipy_antipodal.pipeline.products import (
     ShellImage,
     SlabFit,
 )
-from dipy_antipodal.reconst.odf import gfa
+from dipy_antipodal.reconst.odf import gfa, rish
 from dipy_antipodal.reconst.peaks import PeakFinder
 from dipy_antipodal.reconst.settings import Settings
 from dipy_antipodal.sphere.harmonics import DEFAULT_BASIS
@@ -78,6 +83,20 @@ class _Gfa(ShellImage):
 
     def shell_values(self, fit: SlabFit) -> np.ndarray:
         return gfa(fit.odf.T, fit.settings.sh_basis)[None]
+
+
+class _Rish(ShellImage):
+    @classmethod
+    def description(cls, options: "ScanOptions") -> str:
+        return f"{SIGNATURE} power of the signal in degrees 0, 2, ..."
+
+    @staticmethod
+    def n_volumes(plan: "Plan", file: OutputFile) -> int:
+        assert file.shell is not None
+        return plan.designs[file.shell].order // 2 + 1
+
+    def shell_values(self, fit: SlabFit) -> np.ndarray:
+        return rish(fit.fitted.coeffs.T, fit.settings.sh_basis).T
 
 
 class _Pam(Product):
@@ -183,20 +202,67 @@ class OutputOptions(Options):
     out_pam: PathLike | None = output(
         None, "Also write the ODF and its peaks for dipy_track.", _Pam
     )
+    out_rish: PathLike | None = output(
+        None,
+        "Also write the signal's power in each degree: the rotation-invariant (RISH) "
+        "features that harmonisation uses.",
+        _Rish,
+    )
+    out_dwi: PathLike | None = output(
+        None,
+        "Also write the fitted signal as an ordinary scan, with its .bval and .bvec "
+        "files beside it, for tools such as dwi2tensor and dwi2fod.",
+        FittedScan,
+    )
+    dwi_table: Sequence[PathLike] | None = option(
+        None,
+        "Give --out_dwi these volumes in place of the measured ones. They may have any "
+        "directions, in FSL's axes, but must lie on the fitted shells.",
+        OUTPUTS,
+        metavar=("BVAL", "BVEC"),
+        recorded=lambda options: options.other_table and _digest(options.other_table),
+    )
     out_report: PathLike | None = output(
         None, "Also write a page for judging the scan and its fit.", _Report
     )
 
     outputs: list[Output] = field(init=False)  # the signal's comes first
+    other_table: Table | None = field(init=False)  # what --dwi_table holds
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.outputs = [
+        asked = [
             _checked_output(f.name, f.metadata[Product], getattr(self, f.name))
             for f in fields(self)
             if Product in f.metadata
             and (getattr(self, f.name) is not None or f.default)
         ]
+        self.outputs = asked + [
+            Output(f"{kind}_{end[1:]}", companion, with_extension(name, end))
+            for kind, product, name in asked
+            for companion in product.companions(self)  # type: ignore[arg-type]
+            for end in companion.extensions
+        ]
+        self.other_table = None if self.dwi_table is None else self._read_dwi_table()
+
+    def _read_dwi_table(self) -> Table:
+        names = self.dwi_table
+        if not isinstance(names, list | tuple) or len(names) != 2:
+            raise AntipodalError(
+                f"--dwi_table takes a bval file and a bvec file; got {names!r}."
+            )
+        if self.out_dwi is None:
+            raise AntipodalError(
+                "--dwi_table is the table of --out_dwi: give that too."
+            )
+        threshold = getattr(self, "b0_threshold", B0_THRESHOLD)
+        return read_table(names[0], names[1], None, threshold, None)
+
+
+def _digest(table: Table) -> str:
+    """Identify a table by its content, so that resuming notices another."""
+    numbers = np.c_[table.bvals, table.bvecs].round(6) + 0.0
+    return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()[:16]
 
 
 def _checked_output(flag: str, product: type[Product], name: PathLike | None) -> Output:

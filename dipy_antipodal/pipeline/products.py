@@ -91,6 +91,11 @@ class Product:
         return f"param-{kind}_dwimap"
 
     @staticmethod
+    def companions(options: "ScanOptions") -> list[type["Product"]]:
+        """List what is written beside it, under its name with other extensions."""
+        return []
+
+    @staticmethod
     def quantity(settings: Settings) -> str:
         """Name what it holds, for its sidecar."""
         raise NotImplementedError

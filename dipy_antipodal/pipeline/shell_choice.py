@@ -15,10 +15,10 @@ from dipy_antipodal.acquisition.shells import (
 )
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.messages import AntipodalError, warn
-from dipy_antipodal.pipeline.inputs import InputOptions
+from dipy_antipodal.pipeline.options import ScanOptions
 
 
-def choose_shells(table: Table, options: InputOptions) -> list[Shell]:
+def choose_shells(table: Table, options: ScanOptions) -> list[Shell]:
     """Return the shells to fit, lowest first, and warn of any that are left out."""
     if options.shell_values:
         return _listed_shells(table, options.shell_values)
@@ -36,7 +36,7 @@ def choose_shells(table: Table, options: InputOptions) -> list[Shell]:
     return shells
 
 
-def why_left_out(shell: Shell, options: InputOptions) -> str | None:
+def why_left_out(shell: Shell, options: ScanOptions) -> str | None:
     """Say why a shell is not worth fitting, or return None if it is."""
     if options.sh_order_max == 0:
         return None
@@ -45,6 +45,8 @@ def why_left_out(shell: Shell, options: InputOptions) -> str | None:
             f"Shell {shell} has too few directions for order 2; if it holds b0s, use "
             f"--b0_threshold {b0_threshold_above(shell)}."
         )
+    if options.settings.is_joint:  # the other shells fill in what it lacks
+        return None
     reason = why_unsupported(shell, 2)
     if reason is None and shell.has_few_directions:
         return f"Shell {shell} only repeats a few directions, too few for order 2."
@@ -65,7 +67,7 @@ def _listed_shells(table: Table, values: list[float]) -> list[Shell]:
     return [replace(shell, given_name=round(b)) for shell, b in pairs]
 
 
-def fits_several_shells(table: Table, options: InputOptions) -> bool:
+def fits_several_shells(table: Table, options: ScanOptions) -> bool:
     """Tell whether more than one shell was asked for, by name or by default."""
     return len(options.shell_values or find_shells(table)) > 1
 

@@ -17,7 +17,9 @@ from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.pipeline.products import Run
 from dipy_antipodal.reconst.calibrate import Calibration
 from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.prior import SignalPrior
+from dipy_antipodal.reconst.settings import Settings
 
 _REFERENCES = {"bvec": "bvec", "voxel": "ijk", "world": "xyz"}
 _BEP016_BASES = {"tournier07": "mrtrix3", "descoteaux07_legacy": "descoteaux"}
@@ -70,7 +72,7 @@ def _describe_fit(
     }
     if settings.sh_basis in _BEP016_BASES:
         encoding["SphericalHarmonicBasis"] = _BEP016_BASES[settings.sh_basis]
-    shell, smooth = design.shell, settings.smooth
+    shell = design.shell
     parameters = {
         "Shell": shell.b,
         "BValueRange": [float(shell.bvals.min()), float(shell.bvals.max())],
@@ -78,9 +80,8 @@ def _describe_fit(
         "B0Volumes": design.b0_volumes.tolist(),
         "Order": design.order,
         "Method": design.method,
-        "NoiseGain": design.noise_gain,
-        "Smoothing": "auto" if isinstance(smooth, SignalPrior) else smooth,
-        "Prior": asdict(smooth) if isinstance(smooth, SignalPrior) else None,
+        "NoiseGain": design.noise_gain if design.determined else None,
+        **_describe_smoothing(settings),
         "Sigma": calibration.sigma.level,
         "SigmaSource": calibration.sigma.source,
         "Normalized": settings.normalize
@@ -97,12 +98,30 @@ def _describe_fit(
     }
 
 
-def read_prior(path: Path) -> SignalPrior:
-    """Read the prior that an earlier ``--smooth auto`` learnt."""
+def _describe_smoothing(settings: Settings) -> Json:
+    smooth = settings.smooth
+    if isinstance(smooth, JointPrior):
+        spatial = settings.spatial and bool(smooth.neighbours)
+        return {"Smoothing": "joint", "Spatial": spatial, "Prior": smooth.to_json()}
+    if isinstance(smooth, SignalPrior):
+        return {"Smoothing": "auto", "Prior": asdict(smooth)}
+    return {"Smoothing": smooth, "Prior": None}
+
+
+def read_prior(path: Path) -> SignalPrior | JointPrior:
+    """Read the prior that an earlier ``--smooth auto`` or ``joint`` learnt."""
     content = read_sidecar(path)
     try:
-        return SignalPrior(**content["Model"]["Parameters"]["Prior"])
-    except (KeyError, TypeError, AntipodalError):
+        parameters = content["Model"]["Parameters"]
+        if parameters.get("Smoothing") != "joint":
+            return SignalPrior(**parameters["Prior"])
+        stored = dict(parameters["Prior"])
+    except (AttributeError, KeyError, TypeError, ValueError):
         raise AntipodalError(
-            f"{path} holds no usable prior. Give the sidecar of a --smooth auto fit."
+            f"{path} holds no usable prior. Give the sidecar of a --smooth auto or "
+            "joint fit."
         ) from None
+    try:
+        return JointPrior.from_json(stored)
+    except AntipodalError as error:
+        raise AntipodalError(f"{path}: {error}") from None

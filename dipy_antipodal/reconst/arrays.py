@@ -20,8 +20,8 @@ def values_of(data: Any) -> Any:
 
 def on_grid_of(data: Any, values: Any, name: str) -> Any:
     """Return `values_of` a mask or a map. As an image, it must lie where `data` do."""
-    affines = [getattr(image, "affine", None) for image in (data, values)]
-    if all(a is not None for a in affines) and not np.allclose(*affines, atol=0.01):  # type: ignore[arg-type]
+    own, other = (getattr(image, "affine", None) for image in (data, values))
+    if own is not None and other is not None and not np.allclose(own, other, atol=0.01):
         raise AntipodalError(
             f"{name} has another affine than the data. Resample it to their grid."
         )

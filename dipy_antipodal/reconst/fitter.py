@@ -28,7 +28,7 @@ _joint_kernel_for = lru_cache(maxsize=2)(JointKernel)
 
 
 def fit_sample(design: Design, calibration: Calibration, sample: Sample) -> np.ndarray:
-    """Fit scattered voxels, each on its own, giving working coefficients (K, voxels)."""
+    """Fit scattered voxels one by one, giving working coefficients (K, voxels)."""
     settings = Settings(WORKING_BASIS, calibration.settings.smooth, False, "qball")
     n_volumes, noise_map = len(sample.data), sample.sigma
     voxels = VoxelArray(sample.data.T, n_volumes, None, noise_map)
@@ -45,8 +45,8 @@ def fit_sample(design: Design, calibration: Calibration, sample: Sample) -> np.n
 class Fitter:
     """Fits some shells of a scan together, a run of voxels at a time.
 
-    Creating it learns whatever is set to "auto" or "joint". It reads `voxels` itself, so an
-    estimator may look beyond the run that it is asked for. Any number of threads
+    Creating it learns whatever is set to "auto" or "joint". It reads `voxels` itself,
+    so an estimator may look beyond the run that it is asked for. Any number of threads
     may call `fit` at once. Lists hold one item for each of `designs`.
     """
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -12,12 +13,13 @@ from numpy.typing import ArrayLike
 
 from dipy_antipodal.acquisition.shells import find_shells, select_shell
 from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.reconst.arrays import VoxelArray, on_grid_of, spacing_of, values_of
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.fit import OptimalAntipodalSHFit
 from dipy_antipodal.reconst.fitter import Fitter
 from dipy_antipodal.reconst.kernel import BLOCK
-from dipy_antipodal.reconst.settings import Settings, Smoothing
+from dipy_antipodal.reconst.settings import Settings, Smoothing, is_level
 from dipy_antipodal.reconst.sigma import Sigma
 from dipy_antipodal.sphere.harmonics import DEFAULT_BASIS, basis_matrix, indices
 
@@ -41,6 +43,9 @@ class OptimalAntipodalSHModel(SphHarmModel):
         however few the directions.
     shell : float, optional
         The b-value to fit. Needed if the table has several shells.
+    shell_tolerance : float, optional
+        Start a new shell at each gap between b-values that is wider than this. By
+        default the gap depends on b and on how much b varies.
     sh_basis : str, optional
         ``descoteaux07_legacy`` (what DIPY reads by default), ``descoteaux07``,
         ``tournier07`` (MRtrix3's) or ``tournier07_legacy``.
@@ -83,6 +88,7 @@ class OptimalAntipodalSHModel(SphHarmModel):
         *,
         sh_order_max: int | None = None,
         shell: float | None = None,
+        shell_tolerance: float | None = None,
         sh_basis: str = DEFAULT_BASIS,
         smooth: Smoothing = 0.0,
         spatial: bool = False,
@@ -93,7 +99,11 @@ class OptimalAntipodalSHModel(SphHarmModel):
         self._settings = Settings(
             sh_basis, smooth, bool(normalize), odf_type, bool(spatial)
         )
-        table = Table.from_gtab(gtab)
+        if not (shell_tolerance is None or is_level(shell_tolerance)):
+            raise AntipodalError(
+                f"shell_tolerance must be a number from 0; got {shell_tolerance!r}."
+            )
+        table = replace(Table.from_gtab(gtab), shell_tolerance=shell_tolerance)
         chosen = select_shell(table, shell)
         self._design = self._settings.design(table, chosen, sh_order_max)
         self._design.announce()
@@ -148,7 +158,7 @@ class OptimalAntipodalSHModel(SphHarmModel):
         sigma, mask = (
             on_grid_of(data, m, name) for m, name in ((sigma, "sigma"), (mask, "mask"))
         )
-        is_map = np.ndim(sigma) > 0  # type: ignore[arg-type]
+        is_map = np.ndim(sigma) > 0
         noise = Sigma("map") if is_map else Sigma.of(sigma)
         spacing = spacing_of(data, voxel_size) if self.spatial else ()
         voxels = VoxelArray(

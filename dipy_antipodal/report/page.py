@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dipy_antipodal import __version__
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.prior import SignalPrior
 from dipy_antipodal.report import figures
 from dipy_antipodal.report.summary import ShellSummary
@@ -77,6 +78,9 @@ def _shell_facts(shell: ShellSummary) -> dict[str, str]:
     smooth, sigma = calibration.settings.smooth, calibration.sigma
     if isinstance(smooth, SignalPrior):
         smoothing = f"learnt prior: noise {smooth.noise:.4g}, decay {smooth.decay:.3g}"
+    elif isinstance(smooth, JointPrior):
+        scope = " and neighbouring voxels" * calibration.settings.spatial
+        smoothing = f"joint over all shells{scope}: noise {smooth.noise:.4g}"
     else:
         smoothing = f"Laplace-Beltrami {smooth}" if smooth else "none"
     rician = "from a noise map" if sigma.source == "map" else "none"
@@ -85,7 +89,9 @@ def _shell_facts(shell: ShellSummary) -> dict[str, str]:
     return {
         "order": f"{design.order} ({design.n_coefficients} coefficients)",
         "method": design.method.replace("_", " "),
-        "noise gain": f"{design.noise_gain:.3f} (1 is ideal)",
+        "noise gain": f"{design.noise_gain:.3f} (1 is ideal)"
+        if design.determined
+        else "none, since the directions alone cannot give this order",
         "smoothing": smoothing,
         "Rician correction": rician,
     }

@@ -1,15 +1,16 @@
 """The numbers and slices that the report shows of one shell."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from dipy_antipodal.reconst.calibrate import Calibration
 from dipy_antipodal.reconst.design import Design
-from dipy_antipodal.reconst.kernel import Fitted, Kernel
+from dipy_antipodal.reconst.fitter import fit_sample
+from dipy_antipodal.reconst.kernel import Fitted
 from dipy_antipodal.reconst.odf import gfa
 from dipy_antipodal.reconst.sampling import Sample, foreground
-from dipy_antipodal.sphere.harmonics import WORKING_BASIS, from_basis, indices
+from dipy_antipodal.sphere.harmonics import from_basis, indices
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,6 @@ def summarise_shell(
     tissue = foreground(design, sample)
     measured = tissue.data[design.shell.volumes]
     raw = design.exact @ measured
-    plain = replace(settings, sh_basis=WORKING_BASIS, normalize=False, odf_type="qball")
-    refit = Kernel(design, plain, tissue.data.dtype)
-    fitted = refit.allocate(len(tissue))
-    refit.fit(tissue.data, None, calibration.sigma.at(tissue.sigma), fitted)
 
     def mean_square(values: np.ndarray) -> np.ndarray:
         return np.sum(values**2, axis=1) / max(len(tissue), 1)
@@ -62,7 +59,7 @@ def summarise_shell(
         design=design,
         calibration=calibration,
         n_voxels=len(tissue),
-        power=by_degree(fitted.coeffs),
+        power=by_degree(fit_sample(design, calibration, tissue)),
         raw_power=by_degree(raw),
         residuals=residuals if design.n_spare else None,
         mean_signal={

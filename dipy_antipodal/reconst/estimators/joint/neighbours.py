@@ -87,7 +87,7 @@ class Neighbourhood:
 
     def __len__(self) -> int:
         """Count the wanted voxels."""
-        return np.count_nonzero(self._centres != self._absent)
+        return int(np.count_nonzero(self._centres != self._absent))
 
     def survey(
         self, fit: VoxelFit, layout: Layout
@@ -161,7 +161,9 @@ def _closeness(
 ) -> np.ndarray:
     """Weigh each voxel around a tile for each voxel in it, (averages, in, around)."""
     inside = np.indices(tile).reshape(3, -1, 1)
-    around = np.indices(np.add(tile, np.multiply(2, reach))).reshape(3, 1, -1)
+    around = np.indices([t + 2 * r for t, r in zip(tile, reach, strict=True)]).reshape(
+        3, 1, -1
+    )
     steps = around - np.reshape(reach, (3, 1, 1)) - inside
     shortest = min((s for s, r in zip(spacing, reach, strict=True) if r), default=1)
     distance = np.linalg.norm(steps * np.reshape(spacing, (3, 1, 1)), axis=0) / shortest

@@ -71,7 +71,7 @@ def _whitening(halves: list[Examples]) -> np.ndarray:
     sizes = np.sqrt(np.diag(gram))
     sizes += 1e-4 * sizes.max() + 1e-20
     correlation = gram / np.outer(sizes, sizes)
-    return matrix_power(correlation + _RIDGE * np.eye(len(gram)), -0.5) / sizes
+    return matrix_power(correlation + _RIDGE * np.eye(len(sizes)), -0.5) / sizes
 
 
 def _standardise(
@@ -98,7 +98,7 @@ def _standardise(
 
 
 def _descend(examples: Examples, seed: int) -> list[np.ndarray]:
-    """Return the two layers, after gradient descent with momentum from a fixed start."""
+    """Return the two layers, after gradient descent from a fixed start."""
     terms, inputs, errors = examples
     n, dtype = len(errors), terms.dtype
     hidden = np.random.default_rng(seed).standard_normal((_UNITS, len(inputs) + 1))
