@@ -25,7 +25,7 @@ class Sample:
     def of(cls, block: Block, run: range) -> "Sample":
         """Keep the voxels that are inside the mask and not empty."""
         data, mask, sigma = block
-        keep = data.any(axis=0)
+        keep = np.asarray(data.any(axis=0))
         if mask is not None:
             keep &= mask
         everything = cls(
