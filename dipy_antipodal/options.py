@@ -38,7 +38,7 @@ class Details:
         it. A callable takes all the options and returns the JSON value to record.
     required : bool, optional
         Whether the command line must give it.
-    repeated : {"replace", "extend", "refuse"}, optional
+    repeated : {"replace", "extend"}, optional
         What happens if the flag is given twice.
     """
 

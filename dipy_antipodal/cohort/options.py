@@ -4,13 +4,20 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from dipy_antipodal.cohort.misuse import check_file_arguments
+from dipy_antipodal.cohort.participants import labels_of
 from dipy_antipodal.extras import require_extra
-from dipy_antipodal.io.names import NIFTI_SUFFIXES
 from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.options import PathLike, at_least_one, option
 from dipy_antipodal.pipeline.options import ScanOptions
 
 COHORTS = "many scans"
+
+
+def _checked_summary(name: PathLike) -> PathLike:
+    if not str(name).endswith(".tsv"):
+        raise AntipodalError(f"--out_summary must end in .tsv; got {name}.")
+    return name
 
 
 @dataclass(kw_only=True)
@@ -20,6 +27,35 @@ class FitOptions(ScanOptions):
     inputs: Sequence[PathLike] = field(kw_only=False)
     bids: bool = option(
         False, "The input is a BIDS folder. Fit every diffusion scan in it.", COHORTS
+    )
+    participant_label: Sequence[str] | None = option(
+        None,
+        "With --bids, fit only these participants. The sub- may be left out.",
+        COHORTS,
+        metavar="LABEL",
+        check=labels_of("sub"),
+        repeated="extend",
+    )
+    session_id: Sequence[str] | None = option(
+        None,
+        "With --bids, fit only these sessions. The ses- may be left out.",
+        COHORTS,
+        metavar="LABEL",
+        check=labels_of("ses"),
+        repeated="extend",
+    )
+    join_runs: bool = option(
+        False,
+        "With --bids, fit the runs of a session that share a MultipartID as one scan.",
+        COHORTS,
+    )
+    out_summary: PathLike | None = option(
+        None,
+        "Also write a table with a row for each scan and shell: its status, order, "
+        "noise and warnings. The name ends in .tsv.",
+        COHORTS,
+        metavar="FILE",
+        check=_checked_summary,
     )
     skip_existing: bool = option(
         False,
@@ -42,26 +78,13 @@ class FitOptions(ScanOptions):
     )
 
     def __post_init__(self) -> None:
-        self._check_inputs()
+        names = [os.fspath(name) for name in self.inputs]
+        check_file_arguments(names, bids=self.bids, grad=self.grad is not None)
         super().__post_init__()
+        for name in ("participant_label", "session_id", "join_runs"):
+            if getattr(self, name) and not self.bids:
+                raise AntipodalError(f"--{name} needs --bids, and a BIDS folder.")
         if self.scheduler is not None:
             if self.jobs > 1:
                 raise AntipodalError("Use either --jobs or --scheduler, not both.")
             require_extra("cluster", "--scheduler")
-
-    def _check_inputs(self) -> None:
-        names = [os.fspath(name) for name in self.inputs]
-        images = [name for name in names[1:] if name.lower().endswith(NIFTI_SUFFIXES)]
-        if len(names) > 3 or images:
-            raise AntipodalError(
-                f"Expected DWI [BVAL BVEC], but got {len(names)} files. If the shell "
-                "expanded a pattern, put it in quotes: 'in/*/dwi.nii.gz'."
-            )
-        if len(names) not in (1, 3):
-            raise AntipodalError(
-                "Give the image with both its bval and bvec files, or with neither."
-            )
-        if len(names) == 3 and self.grad is not None:
-            raise AntipodalError("Give either BVAL and BVEC, or --grad, not both.")
-        if self.bids and (len(names) == 3 or self.grad is not None):
-            raise AntipodalError("--bids finds the gradient files; give none with it.")

@@ -45,8 +45,11 @@ class Pattern:
             self._by_place[match.folders].append(match)
             self._by_place[match.relative_folder].append(match)
 
-    def partner(self, scan: Match) -> Path:
-        """Return the one file that belongs with `scan`."""
+    def partner(self, scan: Match, *, or_only_match: bool = False) -> Path:
+        """Return the one file that belongs with `scan`.
+
+        With `or_only_match`, a folder's only match will do, whatever its name.
+        """
         if self.is_literal:
             return self.text
         # The last serves masks/sub-01_mask.nii.gz for in/sub-01/dwi.nii.gz.
@@ -61,11 +64,23 @@ class Pattern:
                 f"Both {found[0].path} and {found[1].path} could belong with "
                 f"{scan.path}. Narrow the pattern."
             )
+        if not found and or_only_match and (only := self.only_match_beside(scan)):
+            return only
         if not found:
             raise AntipodalError(
                 f"No match of {self.text} shares a folder and stem with {scan.path}."
             )
         return found[0].path
+
+    def only_match_beside(self, scan: Match) -> Path | None:
+        """Return the only match in the scan's folder, or in a folder named like it."""
+        near = self._by_place[os.path.abspath(scan.path.parent)]
+        if not near and scan.relative_folder.parts:
+            near = self._by_place[scan.relative_folder]
+        if not near and scan.folders:
+            near = self._by_place[scan.folders]
+        others = [m.path for m in near if m.path.resolve() != scan.path.resolve()]
+        return others[0] if len(others) == 1 else None
 
     def _named_like(self, scan: Match, near: list[Match]) -> list[Match]:
         if not glob.has_magic(self.text.name):

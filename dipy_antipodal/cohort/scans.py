@@ -1,19 +1,17 @@
 """Which scans a command names, what goes with each, and where its results go."""
 
+from collections import Counter
 from pathlib import Path
 
+from dipy_antipodal.cohort.maps import Owners
 from dipy_antipodal.cohort.options import FitOptions
 from dipy_antipodal.cohort.patterns import Match, Pattern
-from dipy_antipodal.io import bids
-from dipy_antipodal.io.image import SIGNATURE
-from dipy_antipodal.io.names import (
-    gradients_beside,
-    split_name,
-    with_extension,
-)
+from dipy_antipodal.io.names import gradients_beside, split_name, with_extension
 from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.options import PathLike
-from dipy_antipodal.pipeline.plan import ScanFiles
+from dipy_antipodal.pipeline.files import ScanFiles
+
+_MAPS = ("mask", "sigma")
 
 
 class Cohort:
@@ -32,6 +30,14 @@ class Cohort:
         self.out_dir = self._path(options.out_dir)
         self.is_batch = True
         self.scans = self._find_scans()
+        self._scans_in = Counter(scan.path.parent for scan in self.scans)
+        self._owners = Owners(self.scans)
+
+    @property
+    def own_outputs(self) -> dict[str, Path]:
+        """The outputs that speak of all scans at once, by their kind."""
+        names = {"summary": self._options.out_summary}
+        return {kind: self.out_dir / name for kind, name in names.items() if name}
 
     def _path(self, text: PathLike) -> Path:
         # A cluster's workers have another working folder.
@@ -51,28 +57,50 @@ class Cohort:
             else Path(split_name(scan.path)[0])
         )
 
-    def _gradients(self, scan: Match) -> tuple[Path, Path]:
-        return gradients_beside(scan.path)
+    def _is_alone(self, scan: Match) -> bool:
+        return self._scans_in[scan.path.parent] == 1
 
-    def _partner(self, pattern: Pattern, scan: Match) -> Path:
-        return pattern.partner(scan)
+    def _map(self, pattern: Pattern, scan: Match) -> Path:
+        return pattern.partner(scan, or_only_match=self._is_alone(scan))
+
+    def _bids_name(self, scan: Match) -> str | None:
+        return None
+
+    def runs_of(self, scan: Match) -> list[Path]:
+        """List the images that make up a scan."""
+        return [scan.path]
+
+    def series_files(self, scan: Match) -> dict[str, Path]:
+        """Gather a scan's image and gradient files, by role."""
+        files = {"dwi": scan.path}
+        if not self._patterns.keys() & {"bval", "grad"}:
+            files["bval"], files["bvec"] = gradients_beside(scan.path)
+        for role, pattern in self._patterns.items():
+            if role not in _MAPS:
+                files[role] = pattern.partner(scan)
+        return files
 
     def files_of(self, scan: Match) -> ScanFiles:
-        """Gather a scan's files. An error here concerns that scan alone."""
+        """Gather all of a scan's files. An error here concerns that scan alone."""
         if not scan.path.exists():
             raise AntipodalError(f"{scan.path}: no such file.")
         if scan.path.is_dir():
             raise AntipodalError(f"{scan.path} is a folder. If it is BIDS, add --bids.")
-        inputs = {"dwi": scan.path}
-        if not self._patterns.keys() & {"bval", "grad"}:
-            inputs["bval"], inputs["bvec"] = self._gradients(scan)
-        for role, pattern in self._patterns.items():
-            inputs[role] = self._partner(pattern, scan)
-        return ScanFiles(inputs, self.out_dir / self._folder(scan), self._options.bids)
+        inputs = self.series_files(scan)
+        for role in filter(self._patterns.__contains__, _MAPS):
+            pattern = self._patterns[role]
+            serves_all = pattern.is_literal
+            inputs[role] = pattern.text if serves_all else self._map(pattern, scan)
+            if self.is_batch:
+                self._owners.check(
+                    f"--{role}", inputs[role], scan, serves_all=serves_all
+                )
+        out_dir = self.out_dir / self._folder(scan)
+        return ScanFiles(inputs, out_dir, self._bids_name(scan))
 
     def named_files(self) -> list[Path]:
         """List the files that the arguments name, and the scans' own sidecars."""
-        scans = [scan.path for scan in self.scans]
+        scans = [run for scan in self.scans for run in self.runs_of(scan)]
         sidecars = [with_extension(scan, ".json") for scan in scans]
         others = [
             m.path for pattern in self._patterns.values() for m in pattern.matches
@@ -83,46 +111,3 @@ class Cohort:
 
     def begin(self) -> None:
         """Write what the output folder needs besides the results."""
-
-
-class BidsCohort(Cohort):
-    """The diffusion scans of a BIDS dataset."""
-
-    def __init__(self, options: FitOptions) -> None:
-        super().__init__(options)
-        if not str(options.out_dir):
-            self.out_dir = self._source / "derivatives" / SIGNATURE
-        bids.check_derivatives(self.out_dir)
-
-    def _find_scans(self) -> list[Match]:
-        return [
-            Match(path, path.parent.relative_to(self._source))
-            for path in bids.find_scans(self._source)
-        ]
-
-    def _gradients(self, scan: Match) -> tuple[Path, Path]:
-        return (
-            bids.inherited(self._source, scan.path, ".bval"),
-            bids.inherited(self._source, scan.path, ".bvec"),
-        )
-
-    def _partner(self, pattern: Pattern, scan: Match) -> Path:
-        if pattern.is_literal:
-            return pattern.text
-        candidates = {}
-        for match in pattern.matches:
-            folders = {
-                f for f in match.relative_folder.parts if f.startswith(("sub-", "ses-"))
-            }
-            named = {e for e in bids.entities(match.path) if not e.startswith("desc-")}
-            if scan.relative_folder.parts[0] in folders | named:
-                candidates[match.path] = folders | named
-        if found := bids.most_specific(candidates, scan.path):
-            return found
-        raise AntipodalError(
-            f"No match of {pattern.text} has the entities of {scan.path}."
-        )
-
-    def begin(self) -> None:
-        """Write the derivatives' dataset description."""
-        bids.describe_derivatives(self.out_dir)

@@ -1,20 +1,32 @@
 """The little of BIDS that finding scans and naming derivatives needs."""
 
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
-from dipy_antipodal import __version__
-from dipy_antipodal.io.image import SIGNATURE
 from dipy_antipodal.io.names import NIFTI_SUFFIXES, split_name
-from dipy_antipodal.io.sidecar import read_json, write_json
-from dipy_antipodal.io.staging import Staging
+from dipy_antipodal.io.sidecar import Json, read_json
 from dipy_antipodal.messages import AntipodalError
-
-DESCRIPTION = "dataset_description.json"
 
 
 def entities(path: Path) -> set[str]:
     """Return the key-value pairs in a file's name, such as ``sub-01``."""
     return {part for part in split_name(path)[0].split("_") if "-" in part}
+
+
+def label(path: Path, key: str) -> str | None:
+    """Return the last label of an entity in a path's folders and name, if it has one.
+
+    >>> label(Path("study/sub-01/dwi/mask.nii"), "sub")
+    '01'
+    """
+    labels = re.findall(rf"(?:^|[/_]){key}-([a-zA-Z0-9+]+)", path.as_posix())
+    return labels[-1] if labels else None
+
+
+def source_name(scan: Path) -> str:
+    """Return a scan's name without ``_dwi`` and its extension."""
+    return split_name(scan)[0].removesuffix("_dwi")
 
 
 def find_scans(root: Path) -> list[Path]:
@@ -46,43 +58,30 @@ def most_specific(candidates: dict[Path, set[str]], scan: Path) -> Path | None:
     return best
 
 
-def inherited(root: Path, scan: Path, extension: str) -> Path:
-    """Find the scan's .bval or .bvec by the inheritance principle."""
+def _applicable(root: Path, scan: Path, extension: str) -> Iterator[Path]:
+    """Yield the files that apply to a scan by inheritance, the nearest first."""
     for folder in (root / parent for parent in scan.relative_to(root).parents):
         found = [*folder.glob(f"dwi{extension}"), *folder.glob(f"[!.]*_dwi{extension}")]
         if best := most_specific({p: entities(p) for p in sorted(found)}, scan):
-            return best
+            yield best
+
+
+def inherited(root: Path, scan: Path, extension: str) -> Path:
+    """Find the scan's .bval or .bvec by the inheritance principle."""
+    if nearest := next(_applicable(root, scan, extension), None):
+        return nearest
     raise AntipodalError(f"No {extension} file applies to {scan}.")
 
 
-def derivative_name(scan: Path, shell: int | None, suffix: str, extension: str) -> str:
+def metadata(root: Path, scan: Path) -> Json:
+    """Merge the JSON files that apply to a scan. A nearer file's keys win."""
+    merged: Json = {}
+    for path in _applicable(root, scan, ".json"):
+        merged = read_json(path) | merged
+    return merged
+
+
+def derivative_name(source: str, shell: int | None, suffix: str, extension: str) -> str:
     """Name an output as BEP016 proposes. A shell goes into the model's label."""
-    source = split_name(scan)[0].removesuffix("_dwi")
     model = "antipodal" if shell is None else f"antipodalb{shell}"
     return f"{source}_model-{model}_{suffix}{extension}"
-
-
-def check_derivatives(folder: Path) -> None:
-    """Refuse to write into a dataset that something else made."""
-    path = folder / DESCRIPTION
-    if not path.exists():
-        return
-    makers = read_json(path).get("GeneratedBy")
-    names = [m.get("Name") for m in makers or () if isinstance(m, dict)]
-    if SIGNATURE not in names:
-        raise AntipodalError(f"{path} describes another dataset. Change --out_dir.")
-
-
-def describe_derivatives(folder: Path) -> None:
-    """Write the dataset description, unless an earlier run has."""
-    if (folder / DESCRIPTION).exists():
-        return
-    description = {
-        "Name": "Spherical harmonic fits of the diffusion signal",
-        "BIDSVersion": "1.10.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": SIGNATURE, "Version": __version__}],
-    }
-    with Staging(force=True) as staging:  # another run may be writing the same
-        write_json(staging.add(folder / DESCRIPTION), description)
-        staging.commit()

@@ -2,11 +2,12 @@
 
 import io
 from pathlib import Path
+from typing import BinaryIO
 
-from isal import igzip_lib
+from isal import igzip, igzip_lib
 
 GZIP_MAGIC = b"\x1f\x8b"
-_BLOCK = 2**20
+_BLOCK = 2**16
 
 
 class GzipStream(io.RawIOBase):
@@ -16,7 +17,35 @@ class GzipStream(io.RawIOBase):
     """
 
     def __init__(self, path: Path) -> None:
-        self._file = path.open("rb")
+        self._path, self._position = path, 0
+        self._stream: igzip.IGzipFile | _Members = igzip.open(path, "rb")
+
+    def read(self, size: int = -1) -> bytes:
+        """Return `size` bytes, or fewer at the end."""
+        try:
+            data: bytes = self._stream.read(size)
+        except (EOFError, igzip.BadGzipFile):
+            # isal's own reader is faster, but takes trailing bytes for damage.
+            self._stream.close()
+            self._stream = _Members(self._path.open("rb"))
+            for done in range(0, self._position, _BLOCK):
+                self._stream.read(min(_BLOCK, self._position - done))
+            data = self._stream.read(size)
+        self._position += len(data)
+        return data
+
+    def close(self) -> None:
+        """Close the file."""
+        if hasattr(self, "_stream"):  # it may have failed to open
+            self._stream.close()
+        super().close()
+
+
+class _Members(io.RawIOBase):
+    """Unpacks one gzip member after another, until something else follows."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
         self._member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
         self._finished = False
 
@@ -49,6 +78,5 @@ class GzipStream(io.RawIOBase):
 
     def close(self) -> None:
         """Close the file."""
-        if hasattr(self, "_file"):  # it may have failed to open
-            self._file.close()
+        self._file.close()
         super().close()

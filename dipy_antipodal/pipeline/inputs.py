@@ -149,9 +149,8 @@ def table_in_frame(
     files: dict[str, Path], scan: Image, options: TableOptions, frame: str
 ) -> Table:
     """Read the gradient table among a scan's `files`, and turn it into `frame`."""
-    bval, bvec, grad = (files.get(role) for role in ("bval", "bvec", "grad"))
-    values = read_values(bval, bvec, grad, options.b0_threshold)
-    table = options.make_table(_one_row_a_volume(values, scan, options))
+    table = options.make_table(values_of_scan(files, scan, options))
+    grad = files.get("grad")
     if not scan.is_oriented and (grad or frame == "world"):
         raise AntipodalError(
             f"{scan.path} has neither a qform nor an sform, so its world axes are "
@@ -167,13 +166,40 @@ def table_in_frame(
     return table.turned(from_bvec_frame(frame, scan.affine))
 
 
-def _one_row_a_volume(values: Values, scan: Image, options: TableOptions) -> Values:
-    """Give a table empty rows for the scan's last volumes, if those are excluded."""
+def role_in_run(role: str, run: int) -> str:
+    """Name the role of a file in a joined scan, whose runs count from 0."""
+    return f"{role}_{run + 1}" if run else role
+
+
+def values_of_scan(
+    files: dict[str, Path], scan: Image, options: TableOptions
+) -> Values:
+    """Read a row for each volume of the scan, from the files of each of its runs."""
+    parts, first = [], 0
+    for number, run in enumerate(scan.runs or (scan,)):
+        bval, bvec, grad = (
+            files.get(role_in_run(role, number)) for role in ("bval", "bvec", "grad")
+        )
+        values = read_values(bval, bvec, grad, options.b0_threshold)
+        parts.append(_one_row_a_volume(values, run, first, options.exclude or ()))
+        first += run.n_volumes
+    _, bvals, bvecs = zip(*parts, strict=True)
+    source = "the tables of the joined runs" if scan.runs else parts[0].source
+    return Values(source, np.concatenate(bvals), np.concatenate(bvecs))
+
+
+def _one_row_a_volume(
+    values: Values, run: Image, first: int, exclude: Sequence[int]
+) -> Values:
+    """Give a table empty rows for the image's last volumes, if those are excluded.
+
+    `first` is the number that the image's first volume has in the scan.
+    """
     n_rows = len(values.bvals)
-    extra = range(n_rows, scan.n_volumes)
-    if n_rows > scan.n_volumes or not set(extra) <= set(options.exclude or ()):
+    extra = range(first + n_rows, first + run.n_volumes)
+    if n_rows > run.n_volumes or not set(extra) <= set(exclude):
         message = (
-            f"{scan.path} has {scan.n_volumes} volumes, but the table in "
+            f"{run.path} has {run.n_volumes} volumes, but the table in "
             f"{values.source} has {n_rows}."
         )
         if 0 < len(extra) <= _MOST_EXTRA_VOLUMES:

@@ -1,41 +1,25 @@
 """Check one scan's headers and tables, and decide its fit, before any work."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from dipy_antipodal.acquisition.frames import is_flipped
-from dipy_antipodal.acquisition.shells import find_shells
-from dipy_antipodal.io import bids
-from dipy_antipodal.io.image import Image, read_map, read_scan
-from dipy_antipodal.io.names import split_name, with_tag
+from dipy_antipodal.acquisition.shells import Shell, find_shells
+from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.io.image import Image, read_map
 from dipy_antipodal.io.sidecar import Json, describe_input
 from dipy_antipodal.io.staging import Stamp
 from dipy_antipodal.messages import Message, inform
 from dipy_antipodal.pipeline.designs import make_designs
+from dipy_antipodal.pipeline.files import ScanFiles
 from dipy_antipodal.pipeline.inputs import table_in_frame
 from dipy_antipodal.pipeline.options import ScanOptions
 from dipy_antipodal.pipeline.outputs import Output
 from dipy_antipodal.pipeline.products import OutputFile
-from dipy_antipodal.pipeline.shell_choice import fits_several_shells
+from dipy_antipodal.pipeline.runs import read_runs, warn_of_different_scales
+from dipy_antipodal.pipeline.shell_choice import fits_several_shells, shells_left_out
 from dipy_antipodal.reconst.design import Design
-
-
-@dataclass(frozen=True)
-class ScanFiles:
-    """One scan's inputs, and where its outputs go."""
-
-    inputs: dict[str, Path]  # by role: dwi, bval, bvec, grad, mask, sigma
-    out_dir: Path
-    bids: bool
-
-    def output_path(self, output: Output, b: int | None) -> Path:
-        """Name an output. `b` tells it from the other shells' outputs."""
-        if self.bids:
-            suffix = output.product.bids_suffix(output.kind)
-            extension = split_name(output.name)[1]
-            name = bids.derivative_name(self.inputs["dwi"], b, suffix, extension)
-            return self.out_dir / name
-        return self.out_dir / with_tag(output.name, "" if b is None else f"_b{b}")
 
 
 @dataclass
@@ -49,6 +33,7 @@ class Plan:
     designs: list[Design]  # one for each shell
     files: list[OutputFile]
     inputs: Json  # by role, as the sidecar records them
+    left_out: list[tuple[Shell, str]] = field(default_factory=list)  # with the reason
     messages: list[Message] = field(default_factory=list)
     # What was found in the output folder:
     replaceable: dict[Path, Stamp] = field(default_factory=dict)  # without --force
@@ -81,31 +66,44 @@ class Plan:
 def make_plan(files: ScanFiles, options: ScanOptions) -> Plan:
     """Plan a scan's fit, or say what is wrong with its files."""
     inputs = files.inputs
-    scan = read_scan(inputs["dwi"])
+    scan = read_runs(inputs)
     table = table_in_frame(inputs, scan, options, options.frame)
     mask, noise_map = (
         read_map(inputs[role], scan) if role in inputs else None
         for role in ("mask", "sigma")
     )
     designs = make_designs(table, options)
+    warn_of_different_scales(scan, table)
     _note_axes(scan, options)
     for output in options.outputs:
         output.product.check(options, scan)
-    # BIDS names are not the user's to choose, so they always tell shells apart.
-    tagged = fits_several_shells(table, options) or (
-        files.bids and len(find_shells(table)) > 1
-    )
-    names = [design.shell.b if tagged else None for design in designs]
+    names = _shell_names(table, designs, files, options)
     described = {
-        role: describe_input(path, is_image=role in ("dwi", "mask", "sigma"))
+        role: describe_input(path, is_image=role.startswith(("dwi", "mask", "sigma")))
         for role, path in inputs.items()
     }
     outputs = _output_files(files, options.outputs, names)
-    return Plan(options, scan, mask, noise_map, designs, outputs, described)
+    left_out = shells_left_out(table, options)
+    return Plan(options, scan, mask, noise_map, designs, outputs, described, left_out)
+
+
+def _shell_names(
+    table: Table, designs: list[Design], files: ScanFiles, options: ScanOptions
+) -> Sequence[int | None]:
+    """Return the b-value in the names of each shell's files, or None for no b-value."""
+    if fits_several_shells(table, options):
+        return [design.shell.b for design in designs]
+    # BIDS names are not the user's to choose, so they always tell shells apart.
+    if files.bids_name is None or len(find_shells(table)) == 1:
+        return [None]
+    # A result that is there under the shell's own name keeps it, as in version 0.1.0.
+    own = designs[0].shell.b
+    is_there = files.output_path(options.outputs[0], own).exists()
+    return [own if is_there else round(options.shell_values[0])]
 
 
 def _output_files(
-    files: ScanFiles, outputs: list[Output], shell_names: list[int | None]
+    files: ScanFiles, outputs: list[Output], shell_names: Sequence[int | None]
 ) -> list[OutputFile]:
     found = []
     for output in outputs:

@@ -24,16 +24,24 @@ def choose_shells(table: Table, options: ScanOptions) -> list[Shell]:
         return _listed_shells(table, options.shell_values)
     shells = find_shells(table)
     refuse_disguised_b0(shells, table)
-    if len(shells) > 1:
-        reasons = [why_left_out(shell, options) for shell in shells]
-        if all(reasons):
-            raise AntipodalError(f"No shell can be fitted. {reasons[-1]}")
-        for reason in filter(None, reasons):
-            warn(f"{reason} It is left out.")
-        shells = [s for s, reason in zip(shells, reasons, strict=True) if not reason]
+    left_out = shells_left_out(table, options)
+    if len(left_out) == len(shells):
+        raise AntipodalError(f"No shell can be fitted. {left_out[-1][1]}")
+    for _, reason in left_out:
+        warn(f"{reason} It is left out.")
+    dropped = {shell.volumes[0] for shell, _ in left_out}
+    shells = [shell for shell in shells if shell.volumes[0] not in dropped]
     for doubt in filter(None, (why_maybe_several(shell, table) for shell in shells)):
         warn(doubt)
     return shells
+
+
+def shells_left_out(table: Table, options: ScanOptions) -> list[tuple[Shell, str]]:
+    """List the shells that get no result though none was chosen, and the reasons."""
+    shells = find_shells(table)
+    if options.shell_values or len(shells) == 1:
+        return []
+    return [(s, reason) for s in shells if (reason := why_left_out(s, options))]
 
 
 def why_left_out(shell: Shell, options: ScanOptions) -> str | None:

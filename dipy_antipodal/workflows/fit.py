@@ -20,13 +20,21 @@ COMMAND = Command(
         "Fit many scans. The same command resumes an interrupted run.": (
             "'in/*/dwi.nii.gz' --out_dir out --skip_existing"
         ),
+        "Fit a BIDS study, and list every scan's result in one table.": (
+            "study --bids --join_runs --out_summary summary.tsv"
+        ),
     },
     inputs={
         "nargs": "+",
         "metavar": "DWI [BVAL BVEC]",
         "help": "A 4D NIfTI image and its FSL gradient files. If you give the image "
         "alone, the files with the same name beside it are used. For many scans, give "
-        "a pattern in quotes.",
+        "a pattern in quotes. With --bids, give the dataset's folder.",
+    },
+    instead_of_lists={
+        "--sh_order_max": "It is a cap for all shells, and each gets the highest order "
+        "up to it that its directions allow. To set each order, run once for each "
+        "--shell"
     },
 )
 

@@ -101,12 +101,9 @@ class FitAntipodalFlow(Workflow):
             The bvec file. By default the one beside the image.
         """
         inputs = _files(input_files, bvalues_files, bvectors_files)
-        outputs: dict[str, list[str]] = {}
-        for plan in run_fit(FitOptions(inputs, force=self._force_overwrite, **options)):
-            for kind, paths in plan.outputs().items():
-                outputs.setdefault(f"out_{kind}", []).extend(map(str, paths))
+        outputs = run_fit(FitOptions(inputs, force=self._force_overwrite, **options))
         self.last_generated_outputs = {
-            kind: paths[0] if len(paths) == 1 else paths
+            f"out_{kind}": paths[0] if len(paths) == 1 else paths
             for kind, paths in outputs.items()
         }
 

@@ -1,9 +1,11 @@
 """Make a command-line parser from declared options."""
 
 import argparse
+import os
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any, NoReturn
 
 from dipy_antipodal import __version__
@@ -25,6 +27,8 @@ class Command:
     options: type[Options]
     examples: dict[str, str]  # the arguments, by what they do
     inputs: dict[str, Any] | None = None  # argparse's keywords for positional files
+    # What to do instead of giving several numbers to a flag that takes one.
+    instead_of_lists: dict[str, str] = field(default_factory=dict)
 
 
 def explain(option: Option) -> str:
@@ -39,22 +43,7 @@ def explain(option: Option) -> str:
     return text
 
 
-class _Once(argparse.Action):
-    """For a flag that people might repeat in the hope that it accumulates."""
-
-    def __call__(
-        self,
-        parser: argparse.ArgumentParser,
-        namespace: argparse.Namespace,
-        values: object,
-        option_string: str | None = None,
-    ) -> None:
-        if hasattr(namespace, self.dest):
-            parser.error(f"{option_string} may be given only once")
-        setattr(namespace, self.dest, values)
-
-
-_REPEATS: dict[str, Any] = {"replace": "store", "extend": "extend", "refuse": _Once}
+_REPEATS = {"replace": "store", "extend": "extend"}
 
 
 class Parser(argparse.ArgumentParser):
@@ -71,6 +60,8 @@ class Parser(argparse.ArgumentParser):
             allow_abbrev=False,
             argument_default=argparse.SUPPRESS,
         )
+        self._command = command
+        self._words: Sequence[str] = ()
         self._declared = command.options.declared()
         groups: dict[str, Any] = {"options": self}
         if command.inputs:
@@ -101,7 +92,23 @@ class Parser(argparse.ArgumentParser):
 
     def parse(self, words: Sequence[str]) -> dict[str, Any]:
         """Return the options given, by name. Files may come anywhere among them."""
+        self._refuse_extra_numbers(words)
+        self._words = words
         return vars(self.parse_intermixed_args(self._number_lists_last(list(words))))
+
+    def _refuse_extra_numbers(self, words: Sequence[str]) -> None:
+        """Catch ``--flag 6 8``, whose second number would be taken for a file."""
+        flags = {
+            f"--{option.name}"
+            for option in self._declared
+            if not option.takes_several and option.value_type is not bool
+        }
+        for position, flag in enumerate(words):
+            numbers = list(takewhile(_is_number, words[position + 1 :]))
+            if flag in flags and len(numbers) > 1 and not os.path.exists(numbers[1]):
+                advice = self._command.instead_of_lists.get(flag)
+                mistake = f"{flag} takes one value, but got {' '.join(numbers)}"
+                self.error(f"{mistake}. {advice}" if advice else mistake)
 
     def _number_lists_last(self, words: list[str]) -> list[str]:
         """Move each list of numbers to the end, or it would swallow a file after it."""
@@ -124,6 +131,11 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         """Exit with one line, in place of argparse's whole usage."""
+        if message.startswith("the following arguments are required: DWI"):
+            for option in self._declared:
+                takes_words = option.takes_several and option.value_type is str
+                if takes_words and f"--{option.name}" in self._words:
+                    message += f". Put it before --{option.name}, which takes a list"
         self.exit(2, f"ERROR: {message}. See {self.prog} --help.\n")
 
 
