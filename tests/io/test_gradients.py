@@ -8,7 +8,7 @@ from dipy.io import read_bvals_bvecs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dipy_antipodal import AntipodalError, read_gradients
+from dipy_antipodal import AntipodalError, AntipodalWarning, read_gradients
 from dipy_antipodal.io.numbers import parse_numbers
 from helpers import INPUTS, assert_close, oblique, unit
 
@@ -193,3 +193,25 @@ def test_exclude():
     assert len(read_gradients(BVAL, BVEC, exclude=[0, 16]).bvals) == 15
     with pytest.raises(AntipodalError, match="from 0 to 16"):
         read_gradients(BVAL, BVEC, exclude=[17])
+
+
+@pytest.mark.parametrize("handedness", [1, -1])
+def test_frames(handedness, tmp_path):
+    affine, files = oblique(handedness), (tmp_path / "bval", tmp_path / "bvec")
+    # Four vectors along the image's axes. FSL negates x when det(affine) > 0.
+    voxel = np.eye(3)[[0, 1, 2, 0]]
+    frames = {"voxel": voxel, "bvec": voxel * [-handedness, 1, 1]}
+    frames["world"] = voxel @ unit(affine[:3, :3].T)
+    np.savetxt(files[0], [1000] * 4)
+    np.savetxt(files[1], frames["bvec"].T)
+    np.savetxt(tmp_path / "grad.b", np.c_[frames["world"], [1000] * 4])
+    for frame, expected in frames.items():
+        for names, grad in ((files, None), ((), tmp_path / "grad.b")):
+            gtab = read_gradients(*names, grad=grad, affine=affine, frame=frame)
+            assert_close(gtab.bvecs, expected, 1e-12)
+    with pytest.warns(AntipodalWarning, match="no effect .* unless frame is given"):
+        assert_close(read_gradients(*files, affine=affine).bvecs, frames["bvec"])
+    with pytest.raises(AntipodalError, match="needs affine"):
+        read_gradients(*files, frame="voxel")
+    with pytest.raises(AntipodalError, match="bvec, voxel, world"):
+        read_gradients(*files, affine=affine, frame="scanner")

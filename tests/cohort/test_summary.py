@@ -1,0 +1,102 @@
+"""Whether a cohort's results are alike, and the table that shows it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from dipy_antipodal.workflows import FitAntipodalFlow
+from helpers import add_scan
+from study_helpers import DERIVATIVE, add_series, copy_study, images_in, read_summary
+
+SUMMED = ("study", "--bids", "--out_summary", "summary.tsv")
+
+
+def differences(run):
+    return [
+        line for line in run.succeeded().err.splitlines() if "WARNING: The " in line
+    ]
+
+
+def test_shell_names_that_vary(fit):
+    copy_study("shell_name_varies")
+    (warning,) = differences(fit("study", "--bids", "--out_dir", "o"))
+    assert "b850 in study/sub-02" in warning and "--shell 800 2000" in warning
+    for shells in ([800, 2000], [800]):
+        out = f"given{len(shells)}"
+        assert not fit("study", "--bids", "--shell", *shells, "--out_dir", out).err
+        assert set(images_in(out)) == {
+            f"sub-0{i}_model-antipodalb{b}" for i in (1, 2) for b in shells
+        }
+    # Results under a shell's own name are still recognised.
+    again = fit("study", "--bids", "--shell", 800, "--out_dir", "o", "--skip_existing")
+    assert "0 fitted, 2 skipped" in again.out
+
+
+def test_an_odd_order_is_named_also_after_resuming(fit):
+    for name in ("sub-1", "sub-2", "sub-3"):
+        add_series(name, "bruker_one_shell")
+    add_scan("study/sub-2/dwi/sub-2_dwi.nii.gz", 0)
+    fit("study", "--bids", "--participant_label", 2).succeeded()
+    (warning,) = differences(fit(*SUMMED, "--skip_existing"))
+    assert "order 6 in 2 scans, but order 4 in study/sub-2/" in warning
+    assert "--sh_order_max 4" in warning and "sub-1" not in warning
+    assert ["SH order" in row["warnings"] for row in read_summary()] == [0, 1, 0]
+    assert not differences(fit(*SUMMED, "--force", "--sh_order_max", 4))
+
+
+def test_a_missing_shell_is_named(fit):
+    add_series("sub-1", "long_vectors_code_b")
+    add_series("sub-2", "long_vectors_code_b")
+    add_series("sub-3", "bruker_one_shell")
+    (warning,) = differences(fit("study", "--bids"))
+    assert "b = 1000 in study/sub-3" in warning and "--shell 1000 fits" in warning
+    (warning,) = differences(fit("study", "--bids", "--shell", 1000, "--force"))
+    assert "no b-value in study/sub-3" in warning
+
+
+def test_series_that_are_meant_to_differ_are_compared_with_their_own_kind(fit):
+    for subject in ("sub-1", "sub-2"):
+        add_series(f"{subject}_acq-low", "split_shell")
+        add_series(f"{subject}_acq-high", "wide_shell")
+    assert not differences(fit("study", "--bids"))
+
+
+def test_the_table(fit):
+    copy_study("bids_b0_only")
+    add_series("sub-02", "few_at_b100")
+    add_series("sub-03", "extra_volumes")
+    assert fit(*SUMMED, "--sigma", 2.5).code == 3
+    rows = read_summary()
+    columns = ("status", "b", "count", "order", "sigma")
+    assert [" ".join(row[name] for name in columns) for row in rows] == [
+        "fitted 1000 30 6 2.5",
+        "skipped n/a n/a n/a n/a",
+        "skipped 100 1 n/a n/a",
+        "fitted 700 7 2 2.5",
+        "fitted 2000 11 2 2.5",
+        "failed n/a n/a n/a n/a",
+    ]
+    assert "only b0s" in rows[1]["reason"] and "--exclude 31 32" in rows[5]["reason"]
+    assert "b = 100" in rows[3]["warnings"] and "sub-02" in rows[3]["scan"]
+    sidecar = json.loads(
+        Path(rows[0]["output"].replace(".nii.gz", ".json")).read_text()
+    )
+    gain = sidecar["Model"]["Parameters"]["NoiseGain"]
+    assert float(rows[0]["noise_gain"]) == pytest.approx(gain, 1e-5)
+
+    shutil.rmtree(DERIVATIVE / "sub-01")
+    assert "1 fitted, 2 skipped" in fit(*SUMMED, "--sigma", 2.5, "--skip_existing").err
+    assert read_summary() == rows
+
+
+def test_a_table_replaces_only_what_it_may(fit, scan):
+    Path("participants.tsv").write_text("participant_id\n")
+    fit(scan, "--out_summary", "participants.tsv", "--skip_existing").refused("exists")
+    assert not Path("sh.nii.gz").exists()
+    flow = FitAntipodalFlow()
+    flow.run(scan, out_summary="one.tsv", shell=1000)
+    assert flow.last_generated_outputs["out_summary"] == "one.tsv"
+    assert [row["output"] for row in read_summary("one.tsv")] == ["sh.nii.gz"]
+    fit(scan, "--out_summary", "one.tsv", "--out_sh", "b.nii").refused("one.tsv exists")
