@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dipy_antipodal import antipodal_gradient_table
 from dipy_antipodal.cohort import run
 from dipy_antipodal.cohort.options import FitOptions
-from helpers import files_in, save
+from helpers import files_in, random_data, save, write_scan
 
 
 @pytest.fixture
@@ -70,9 +71,9 @@ def test_an_option_newer_than_the_sidecar_had_its_default(fit, scan):
 
 
 def test_a_new_option_must_be_recorded_or_known_to_be_harmless():
-    under_other_keys = {"grad", "mask", "shell", "mrtrix"}
+    under_other_keys = {"grad", "mask", "shell", "mrtrix", "join_runs"}
     harmless = {"num_threads", "max_memory", "jobs", "scheduler", "bids"}
-    harmless |= {"skip_existing", "force"}
+    harmless |= {"skip_existing", "force", "participant_label", "session_id"}
     names = {o.name for o in FitOptions.declared() if not o.name.startswith("out_")}
     assert (
         names - FitOptions(["dwi.nii"]).record().keys() == under_other_keys | harmless
@@ -125,3 +126,32 @@ def test_a_file_that_appears_after_planning_is_kept(fit, scan, monkeypatch, tmp_
     fit(scan, "--out_dir", "o").refused("sh.json was written by something else")
     assert files_in(tmp_path / "o") == ["sh.json"]
     assert Path("o/sh.json").read_text() == "newer"
+
+
+def test_another_shell_under_the_same_name_is_noticed(fit, tmp_path):
+    gtab = antipodal_gradient_table(4, [1000, 3000])
+    scan = write_scan(tmp_path / "dwi.nii", random_data(gtab), gtab)
+    fit(scan, "--shell", 1000).succeeded()
+    fit(scan, "--shell", 3000, "--skip_existing").refused("another --shell")
+
+
+def test_an_edit_at_the_end_of_a_large_result_is_noticed(fit, gtab, tmp_path):
+    scan = write_scan(tmp_path / "dwi.nii", random_data(gtab, (20, 20, 20)), gtab)
+    fit(scan, "--out_sh", "sh.nii").succeeded()
+    Path("sh.nii").write_bytes(Path("sh.nii").read_bytes()[:-4] + bytes(4))
+    fit(scan, "--out_sh", "sh.nii", "--skip_existing").refused("sh.nii exists")
+
+
+def test_a_result_that_a_killed_run_moved_aside_still_needs_force(fit, scan):
+    fit(scan).succeeded()
+    for name in ("sh.nii.gz", "sh.json"):
+        os.rename(name, f".{name}.0123abcd.old")
+    Path(".dipy-antipodal.0123abcd.lock").touch()
+    assert "skipped" in fit(scan, "--skip_existing").succeeded().out
+
+
+def test_the_signals_sidecar_appears_last(fit, scan, monkeypatch):
+    replace, appeared = os.replace, []
+    monkeypatch.setattr(os, "replace", lambda a, b: appeared.append(b) or replace(a, b))
+    fit(scan, "--out_odf", "odf.nii").succeeded()
+    assert list(map(str, appeared)) == ["sh.nii.gz", "odf.nii", "odf.json", "sh.json"]

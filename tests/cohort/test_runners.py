@@ -14,10 +14,8 @@ from distributed import Client
 
 from dipy_antipodal import __version__
 from dipy_antipodal.cohort.cluster import _task
-from dipy_antipodal.cohort.options import FitOptions
 from dipy_antipodal.pipeline.execute import Supervisor
-from dipy_antipodal.pipeline.plan import ScanFiles, make_plan
-from helpers import BIN, add_scan, assert_close, files_in, load, program
+from helpers import BIN, add_scan, assert_close, files_in, load, plan_for, program
 
 SLOW = ("in/*/dwi.nii", "--out_dir", "o", "--out_pam", "p.pam5", "--sigma", "1e-9")
 JOBS = ("--jobs", "2", "--num_threads", "2")
@@ -210,9 +208,7 @@ def test_a_worker_that_joins_later_is_checked_too(cluster, slow_cohort):
 
 
 def test_a_task_that_runs_twice_succeeds_twice(fit, scan):
-    options = FitOptions([scan], out_dir="o")
-    inputs = {"dwi": scan} | {e: scan.with_name(f"dwi.{e}") for e in ("bval", "bvec")}
-    plan = make_plan(ScanFiles(inputs, Path("o"), bids=False), options)
+    plan = plan_for(scan)
     assert [_task(plan, 1, Supervisor()).error for _ in range(2)] == [None, None]
     fit(scan, "--out_dir", "o", "--force", "--mrtrix").succeeded()
     assert "written by something else" in _task(plan, 1, Supervisor()).error

@@ -4,11 +4,14 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
+import psutil
 import pytest
 
 from dipy_antipodal import AntipodalError
 from dipy_antipodal.io import locks
+from dipy_antipodal.io import staging as staging_module
 from dipy_antipodal.io.staging import Staging, recover, stamp
 
 NAMES = ["sh.nii", "odf.nii", "odf.json", "sh.json"]
@@ -182,3 +185,28 @@ def test_a_failure_leaves_no_new_folders(tmp_path):
         staging.add(tmp_path / "a/b/sh.nii")
         staging.commit(lambda: 1 / 0)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_edit_that_keeps_the_size_is_noticed(folder):
+    seen = {folder / name: stamp(folder / name) for name in NAMES}
+    os.utime(folder / "sh.nii", (1e9, 1e9))
+    with pytest.raises(AntipodalError, match=r"sh\.nii was written"):
+        write_all(folder, "new", replaceable=seen)
+
+
+def test_without_locks_a_run_counts_as_dead_after_a_day(tmp_path, monkeypatch):
+    monkeypatch.setattr(locks, "lock", lambda *_, **__: False)
+    for name in (".sh.nii.0123abcd.part", ".dipy-antipodal.0123abcd.lock"):
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, (time.time() - 25 * 3600,) * 2)
+    recover([tmp_path / "sh.nii"])
+    assert not contents(tmp_path)
+
+
+def test_large_files_are_replaced_and_let_go(folder, monkeypatch):
+    monkeypatch.setattr(staging_module, "SYNC_LIMIT", 0)
+    before = set(psutil.Process().children())
+    write_all(folder, "new", force=True)
+    assert contents(folder) == dict.fromkeys(NAMES, "new")
+    _, still_running = psutil.wait_procs(set(psutil.Process().children()) - before, 30)
+    assert not still_running

@@ -34,6 +34,7 @@ def test_existing_outputs_need_force(fit, scan, tmp_path):
         ("--out_sh", "in/dwi.nii.gz"),
         ("--out_gfa", "in/../in/dwi.nii.gz"),
         ("--out_sh", "link.nii.gz"),
+        ("--out_sh", "hard_link.nii.gz"),
         ("--out_dir", "folder_link", "--out_odf", "dwi.nii.gz"),
         ("--out_sh", "in/dwi.nii"),  # its sidecar would replace the scan's own
     ],
@@ -41,6 +42,7 @@ def test_existing_outputs_need_force(fit, scan, tmp_path):
 def test_inputs_are_never_overwritten(flags, fit, scan, tmp_path):
     scan.with_name("dwi.json").write_text("{}")
     (tmp_path / "link.nii.gz").symlink_to(scan)
+    (tmp_path / "hard_link.nii.gz").hardlink_to(scan)
     (tmp_path / "folder_link").symlink_to(scan.parent)
     before = snapshot(scan.parent)
     fit(scan, *flags, "--force").refused("would overwrite the input")
@@ -59,6 +61,7 @@ def test_the_log_cannot_land_in_a_data_file(fit, scan):
 
 def test_impossible_outputs(fit, scan, tmp_path):
     fit(scan, "--out_odf", "sh.nii").refused("collide", "sh.json")
+    fit(scan, "--out_odf", "SH.nii.gz").refused("collide")  # on a Mac, one file
     fit(scan, "--out_dir", scan / "deeper").refused("not a folder")
     (tmp_path / "sh.nii.gz").mkdir()
     fit(scan, "--force").refused("not a regular file")
