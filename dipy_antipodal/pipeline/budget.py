@@ -22,6 +22,9 @@ _LEARNING_PER_VOLUME = 800_000
 _JOINT_LEARNING = 60_000_000
 _JOINT_WORK = 15_000_000
 _SPATIAL_WORK = 50_000_000
+_CHECKING = 30_000_000
+_CHECKING_WORK = 20_000_000
+_REPORT_PER_PIXEL = 120
 
 
 class Budget(NamedTuple):
@@ -59,6 +62,13 @@ def _whole_planes(plan: "Plan") -> int:
     return plane * TILE * (2 if 2 * TILE * plane_bytes <= _SPATIAL_SLAB_BYTES else 1)
 
 
+def _report_planes(plan: "Plan") -> int:
+    """Return the bytes for the three planes that a report keeps of each shell."""
+    nx, ny, nz = plan.scan.grid
+    pixels = (nx * ny + nx * nz + ny * nz) * bool(plan.options.out_report)
+    return _REPORT_PER_PIXEL * pixels * len(plan.designs)
+
+
 def make_budget(plan: "Plan", threads: int) -> Budget:
     """Fit the work inside ``--max_memory``, with up to `threads` threads."""
     scan, options = plan.scan, plan.options
@@ -74,16 +84,20 @@ def make_budget(plan: "Plan", threads: int) -> Budget:
     if options.settings.is_joint:
         per_thread += _SPATIAL_WORK if options.settings.spatial else _JOINT_WORK
     fixed = _INTERPRETER + sum(output.product.memory for output in options.outputs)
-    samples = any(output.product.needs_sample for output in options.outputs)
     if (
         options.settings.learns
         or options.settings.prior
         or options.noise.source
-        or samples
+        or options.inspects
     ):
         fixed += _LEARNING + _LEARNING_PER_VOLUME * scan.n_volumes
     if options.settings.is_joint:
         fixed += _JOINT_LEARNING
+    if options.inspects:
+        # A repaired copy of the slab, and the report's second reading of it.
+        copy = slab * scan.n_volumes * working_dtype(scan).itemsize
+        per_thread += _CHECKING_WORK + 2 * copy
+        fixed += _CHECKING + _report_planes(plan)
     room = parse_size(options.max_memory) - fixed
     if room < per_thread:
         warn(

@@ -21,12 +21,14 @@ from dipy_antipodal.messages import (
     warn,
 )
 from dipy_antipodal.pipeline.budget import make_budget
+from dipy_antipodal.pipeline.checking import inspect_for_fit
 from dipy_antipodal.pipeline.designs import volumes_to_read
 from dipy_antipodal.pipeline.plan import Plan
 from dipy_antipodal.pipeline.products import OutputFile, Product, Run, SlabFit
 from dipy_antipodal.pipeline.sidecars import write_sidecars
 from dipy_antipodal.pipeline.source import Source
 from dipy_antipodal.pipeline.stopping import raise_if_stopped
+from dipy_antipodal.quality.scan import Mapper
 from dipy_antipodal.reconst.fitter import Fitter
 
 
@@ -115,8 +117,11 @@ def _fit_into(
         source = Source(
             scan, plan.mask, plan.noise_map, spool, volumes, helper, advance
         )
-        fitter = Fitter(plan.designs, options.settings, options.noise, source)
-        run = Run(plan, fitter, staging, spool, warnings)
+        mapper = _checked_map(pool, supervisor)
+        inspection = inspect_for_fit(plan, source, volumes, mapper)
+        voxels = inspection.repaired if inspection and options.repair else source
+        fitter = Fitter(plan.designs, options.settings, options.noise, voxels)
+        run = Run(plan, fitter, staging, spool, warnings, inspection)
 
         def open_product(file: OutputFile) -> Product:
             product = file.product(file, run)
@@ -129,6 +134,17 @@ def _fit_into(
         _fit_slabs(run, products, budget.slab, pool, advance)
         list(pool.map(lambda product: product.finish(), products))
         write_sidecars(run)
+
+
+def _checked_map(pool: Executor, supervisor: Supervisor) -> Mapper:
+    """Return the pool's `map`, which looks for a reason to stop as it goes."""
+
+    def mapper(work: Callable[[int], object], starts: range) -> Iterator[object]:
+        for result in pool.map(work, starts):
+            supervisor.check()
+            yield result
+
+    return mapper
 
 
 def _fit_slabs(

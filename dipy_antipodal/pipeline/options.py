@@ -83,6 +83,13 @@ class EstimatorOptions(Options):
         ESTIMATOR,
         recorded=True,
     )
+    repair: bool = option(
+        False,
+        "Find slices that motion has spoilt in single volumes, and fit without them at "
+        "the same order. It needs a prior: --smooth auto, joint or a sidecar.",
+        ESTIMATOR,
+        recorded=True,
+    )
     sigma: float | PathLike | None = option(
         None,
         "Remove the Rician noise floor. Give the noise's standard deviation, a NIfTI "
@@ -151,6 +158,11 @@ class EstimatorOptions(Options):
             sh_basis, smooth, self.normalize, self.odf_type, self.spatial
         )
         self.noise = _noise(self.sigma)
+        if self.repair and not (self.settings.learns or self.settings.prior):
+            raise AntipodalError(
+                "--repair needs a prior, to stand in for the measurements that it "
+                "leaves out. Add --smooth auto or --smooth joint."
+            )
 
     @property
     def noise_map(self) -> Path | None:
@@ -184,3 +196,8 @@ class ResourceOptions(Options):
 @dataclass(kw_only=True)
 class ScanOptions(ResourceOptions, OutputOptions, EstimatorOptions, InputOptions):
     """Every option that concerns the fit of one scan."""
+
+    @property
+    def inspects(self) -> bool:
+        """Whether the fit has to check the data first."""
+        return self.repair or self.out_report is not None

@@ -66,6 +66,15 @@ class _Odf(ShellImage):
     def description(cls, options: "ScanOptions") -> str:
         return _describe_coefficients(f"{options.odf_type} ODF", options)
 
+    @staticmethod
+    def check(options: "ScanOptions", scan: Image) -> None:
+        if options.frame == "bvec" and is_flipped(scan.affine):
+            warn(
+                "The ODF is in the bvec frame, where x is mirrored against this "
+                "image's axes, so tracks on it would go astray. To track, use "
+                "--sh_frame voxel for DIPY, or --mrtrix for MRtrix3."
+            )
+
     def shell_values(self, fit: SlabFit) -> np.ndarray:
         return fit.odf
 
@@ -154,16 +163,22 @@ class _Report(Product):
     per_shell = False
     extra = "plot"
     memory = 130_000_000
-    needs_sample = True
 
     @staticmethod
     def bids_suffix(kind: str) -> str:
         return kind
 
-    def finish(self) -> None:
-        from dipy_antipodal.pipeline.reporting import render_report
+    def __init__(self, file: OutputFile, run: Run) -> None:
+        from dipy_antipodal.pipeline.reporting import Reporter
 
-        page = render_report(self.run)
+        super().__init__(file, run)
+        self._reporter = Reporter(run)
+
+    def write(self, start: int, fits: list[SlabFit]) -> None:
+        self._reporter.add(start, fits)
+
+    def finish(self) -> None:
+        page = self._reporter.render()
         self.run.staging[self.file.path].write_text(page, "utf-8", "replace")
 
 
@@ -223,7 +238,10 @@ class OutputOptions(Options):
         recorded=lambda options: options.other_table and _digest(options.other_table),
     )
     out_report: PathLike | None = output(
-        None, "Also write a page for judging the scan and its fit.", _Report
+        None,
+        "Also check the gradient axes and the slices, and write a page for judging "
+        "the scan and its fit.",
+        _Report,
     )
 
     outputs: list[Output] = field(init=False)  # the signal's comes first

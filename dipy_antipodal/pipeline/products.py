@@ -13,6 +13,7 @@ from dipy_antipodal.io.names import NIFTI_SUFFIXES, with_extension
 from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.io.staging import Staging
 from dipy_antipodal.io.writer import GzipWriter, ImageWriter, PlainWriter
+from dipy_antipodal.quality.inspection import Inspection
 from dipy_antipodal.reconst.fitter import Fitter
 from dipy_antipodal.reconst.kernel import Fitted
 from dipy_antipodal.reconst.settings import Settings
@@ -44,6 +45,7 @@ class Run(NamedTuple):
     staging: Staging
     spool: Spool
     warnings: Callable[[], list[str]]  # all that have been given so far
+    inspection: Inspection | None  # the checks on the data, if an option needs them
 
 
 @dataclass
@@ -74,8 +76,6 @@ class Product:
         The optional dependency that it needs.
     memory : int
         The bytes that it needs besides those for slabs.
-    needs_sample : bool
-        Whether it draws a sample of the scan's voxels.
     """
 
     extensions: ClassVar[tuple[str, ...]] = NIFTI_SUFFIXES
@@ -83,7 +83,6 @@ class Product:
     has_sidecar: ClassVar[bool] = False
     extra: ClassVar[str | None] = None
     memory: ClassVar[int] = 0
-    needs_sample: ClassVar[bool] = False
 
     @staticmethod
     def bids_suffix(kind: str) -> str:

@@ -14,6 +14,7 @@ from dipy_antipodal.io.sidecar import (
     write_json,
 )
 from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.pipeline.checking import describe_quality
 from dipy_antipodal.pipeline.products import Run
 from dipy_antipodal.reconst.calibrate import Calibration
 from dipy_antipodal.reconst.design import Design
@@ -49,6 +50,8 @@ def write_sidecars(run: Run) -> None:
             },
             "Warnings": run.warnings(),
         }
+        if run.inspection:
+            content["Quality"] = describe_quality(plan, run.inspection)
         if plan.outdated:
             content["Outdated"] = [name_from(file.sidecar, p) for p in plan.outdated]
         write_json(run.staging[file.sidecar], content)

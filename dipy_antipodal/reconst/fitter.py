@@ -6,8 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from dipy_antipodal.messages import warn
-from dipy_antipodal.reconst.arrays import VoxelArray
-from dipy_antipodal.reconst.calibrate import Calibration, calibrate
+from dipy_antipodal.reconst.calibrate import calibrate
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.joint_kernel import JointKernel
 from dipy_antipodal.reconst.kernel import NO_B0, NOT_FINITE, Fitted, Kernel
@@ -15,7 +14,6 @@ from dipy_antipodal.reconst.sampling import Sample, draw_sample
 from dipy_antipodal.reconst.settings import Settings
 from dipy_antipodal.reconst.sigma import Sigma
 from dipy_antipodal.reconst.voxels import Block, Voxels
-from dipy_antipodal.sphere.harmonics import WORKING_BASIS
 
 _CAUSES = {
     NOT_FINITE: "NaN or infinity",
@@ -25,21 +23,6 @@ _CAUSES = {
 # Kept, because DIPY's peaks_from_model fits one voxel at a time.
 _kernel_for = lru_cache(maxsize=4)(Kernel)
 _joint_kernel_for = lru_cache(maxsize=2)(JointKernel)
-
-
-def fit_sample(design: Design, calibration: Calibration, sample: Sample) -> np.ndarray:
-    """Fit scattered voxels one by one, giving working coefficients (K, voxels)."""
-    settings = Settings(WORKING_BASIS, calibration.settings.smooth, False, "qball")
-    n_volumes, noise_map = len(sample.data), sample.sigma
-    voxels = VoxelArray(sample.data.T, n_volumes, None, noise_map)
-    out = Fitted.allocate(design, settings, voxels.dtype, len(sample))
-    if settings.is_joint:
-        kernel = JointKernel([design], settings, voxels.dtype)
-        kernel.fit(voxels, 0, len(sample), calibration.sigma, [out])
-    else:
-        sigma = calibration.sigma.at(noise_map)
-        Kernel(design, settings, voxels.dtype).fit(sample.data, None, sigma, out)
-    return out.coeffs
 
 
 class Fitter:

@@ -1,19 +1,14 @@
-"""The pictures. They use no pyplot, so they need no display and keep no state."""
+"""The plots. They use no pyplot, so they need no display and keep no state."""
 
 import io
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from dipy_antipodal.acquisition.shells import Shell
-from dipy_antipodal.report.summary import ShellSummary
-from dipy_antipodal.sphere.harmonics import basis_matrix
-
-_GLYPHS_ACROSS = 28
 
 
 def encode(figure: Figure, image_format: str = "png") -> bytes:
@@ -64,15 +59,15 @@ def _draw_hemisphere(axes: Axes, side: int) -> None:
     axes.axis("off")
 
 
-def power_figure(shell: ShellSummary) -> Figure:
-    """Draw the mean power of each degree's coefficients."""
+def power_figure(power: np.ndarray, plain: np.ndarray) -> Figure:
+    """Draw each degree's power in the fit and in a plain one, both (degrees,)."""
     figure = Figure(figsize=(5, 3.4), layout="constrained")
     axes = figure.subplots()
-    degrees = 2 * np.arange(len(shell.power))
-    if not np.allclose(shell.power, shell.raw_power, rtol=1e-3, atol=0):
-        axes.plot(degrees, shell.raw_power, "o--", color="0.6", label="plain fit")
-    axes.plot(degrees, shell.power, "o-", label="this fit")
-    if shell.power.max() > 0:
+    degrees = 2 * np.arange(len(power))
+    if not np.allclose(power, plain, rtol=1e-3, atol=0):
+        axes.plot(degrees, plain, "o--", color="0.6", label="plain fit")
+    axes.plot(degrees, power, "o-", label="this fit")
+    if power.max() > 0:
         axes.set_yscale("log")
     axes.set(xticks=degrees, xlabel="degree l", ylabel="mean square coefficient")
     axes.legend(frameon=False)
@@ -86,54 +81,4 @@ def residual_figure(volumes: np.ndarray, residuals: np.ndarray) -> Figure:
     axes.bar(volumes, residuals)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="volume", ylabel="RMS residual")
-    return figure
-
-
-def slices_figure(slices: dict[int, np.ndarray], label: str, aspect: float) -> Figure:
-    """Draw slices (nx, ny) side by side on one grey scale."""
-    figure = Figure(figsize=(1 + 2.8 * len(slices), 3.1), layout="constrained")
-    row = figure.subplots(1, len(slices), squeeze=False)[0]
-    values = np.concatenate([image[image > 0] for image in slices.values()])
-    top = np.percentile(values, 99.5) if len(values) else 1
-    for axes, (z, image) in zip(row, slices.items(), strict=True):
-        shown = axes.imshow(
-            image.T, "gray", origin="lower", vmin=0, vmax=top, aspect=aspect
-        )
-        axes.set(title=f"slice {z}", xticks=[], yticks=[])
-    figure.colorbar(shown, ax=row, label=label)
-    return figure
-
-
-def glyph_figure(
-    shell: ShellSummary, voxel_to_frame: np.ndarray, aspect: float
-) -> Figure:
-    """Draw the ODFs of the slice's centre, as cut by the plane of the slice."""
-    anisotropy = shell.gfa[shell.odf_slice]
-    x0, y0 = (max(n - _GLYPHS_ACROSS, 0) // 2 for n in anisotropy.shape)
-    window = np.s_[x0 : x0 + _GLYPHS_ACROSS, y0 : y0 + _GLYPHS_ACROSS]
-    anisotropy = anisotropy[window]
-    x, y = np.nonzero(anisotropy > 0)
-
-    angles = np.linspace(0, 2 * np.pi, 72, endpoint=False)
-    circle = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(72)])
-    basis = basis_matrix(shell.design.order, circle @ voxel_to_frame.T)
-    radii = shell.odf[window][x, y] @ basis.T
-    radii -= np.maximum(radii.min(axis=1, keepdims=True), 0)
-    radii = np.maximum(radii, 0) / np.maximum(radii.max(axis=1, keepdims=True), 1e-30)
-    if len(x):
-        radii *= np.minimum(anisotropy / np.percentile(anisotropy[x, y], 75), 1)[
-            x, y, None
-        ]
-    outlines = 0.48 * min(aspect, 1) * radii[..., None] * circle[:, :2] / (1, aspect)
-    colours = np.abs(circle[radii.argmax(axis=1)]) * 0.8 + 0.2
-
-    figure = Figure(figsize=(7.5, 7.5), layout="constrained")
-    axes = figure.subplots()
-    centres = np.column_stack([x + x0, y + y0])[:, None]
-    axes.add_collection(PolyCollection(list(centres + outlines), facecolors=colours))
-    nx, ny = anisotropy.shape
-    axes.set(xlim=(x0 - 0.5, x0 + nx - 0.5), ylim=(y0 - 0.5, y0 + ny - 0.5))
-    axes.set(aspect=aspect, facecolor="black", xlabel="voxel i", ylabel="voxel j")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True))
     return figure

@@ -17,6 +17,12 @@ from dipy_antipodal.messages import AntipodalError, collect, replay
 from dipy_antipodal.options import PathLike, at_least_one, option
 from dipy_antipodal.pipeline.inputs import TableOptions
 from dipy_antipodal.workflows.check_inputs import TableInput, read_input, read_whole
+from dipy_antipodal.workflows.check_scan import (
+    DataCheck,
+    DataOptions,
+    data_as_json,
+    data_as_text,
+)
 from dipy_antipodal.workflows.check_text import (
     design_as_text,
     findings_as_text,
@@ -35,7 +41,7 @@ class FindingsError(AntipodalError):
 
 
 @dataclass(kw_only=True)
-class CheckOptions(TableOptions):
+class CheckOptions(DataOptions):
     """The options of ``dipy_check_antipodal``. `inputs` holds the table's files."""
 
     inputs: Sequence[PathLike] = field(kw_only=False)
@@ -67,12 +73,15 @@ class CheckOptions(TableOptions):
 COMMAND = Command(
     "dipy_check_antipodal",
     "Judge how well a gradient table suits spherical harmonics, and what to change.",
-    "BVAL BVEC | TABLE",
+    "BVAL BVEC | TABLE | --dwi IMAGE",
     CheckOptions,
     examples={
         "Judge a scan's table.": "dwi.bval dwi.bvec",
         "Judge an MRtrix3 table, and draw it.": "dwi.b --out_plot table.png",
         "Judge a Siemens file before scanning.": "vectors.dvs --console_b 3000",
+        "Test the axes and the slices against the scan, and mend the table.": (
+            "--dwi dwi.nii.gz --out_bvec mended.bvec"
+        ),
         "Fail unless the scanner played a design that has no faults.": (
             "dwi.bval dwi.bvec --design antipodal.dvs --strict"
         ),
@@ -102,7 +111,8 @@ def run(**arguments: Any) -> None:
 def run_check(options: CheckOptions) -> None:
     """Print a verdict on a gradient table."""
     with collect() as messages:
-        given = _read_table(options)
+        data = None if options.dwi is None else DataCheck(options, options.inputs)
+        given = data.given if data else _read_table(options)
         design = _read_design(options, given.table)
     # Information goes to standard output, where it would spoil the JSON.
     replay([m for m in messages if m[0] > logging.INFO or not options.json])
@@ -110,10 +120,15 @@ def run_check(options: CheckOptions) -> None:
     sections = [_table_section(given)]
     if design:
         sections.append(_design_section(given.table, design.table))
+    files: dict[Path, bytes] = {}
     if options.out_plot is not None:
-        plot, read = Path(options.out_plot), given.paths + (design or given).paths
-        picture = {plot: draw_table(given.table, plot)}
-        write_files(picture, force=options.force, inputs=read)
+        plot = Path(options.out_plot)
+        files[plot] = draw_table(given.table, plot)
+    if data:
+        sections.append(_data_section(data, files))
+    if files:
+        read = given.paths + (design or given).paths
+        write_files(files, force=options.force, inputs=read)
     _report(sections, options)
 
 
@@ -157,6 +172,15 @@ def _design_section(scan: Table, design: Table) -> Section:
     verdict = compare_with_design(scan, design)
     findings = design_findings(verdict, len(scan.bvals))
     return Section({"design": asdict(verdict)}, design_as_text(verdict), findings)
+
+
+def _data_section(data: DataCheck, files: dict[Path, bytes]) -> Section:
+    """Run the checks on the scan, and add any mended table to `files`."""
+    with collect() as messages:
+        axes, slices, findings = data.run()
+        files |= data.mended_file(axes)
+    replay(messages)
+    return Section(data_as_json(axes, slices), data_as_text(axes, slices), findings)
 
 
 def _report(sections: list[Section], options: CheckOptions) -> None:

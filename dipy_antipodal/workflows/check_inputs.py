@@ -27,7 +27,7 @@ def read_input(
     """Read a bval and a bvec file, either of the two, or a file with a whole table."""
     paths = [Path(name) for name in names]
     if len(paths) == 1:
-        paths = _fsl_pair(paths[0]) or paths
+        paths = fsl_pair(paths[0]) or paths
     if len(paths) == 2:
         return TableInput(options.read_table(paths[0], paths[1], None), paths, "fsl")
     return read_whole(paths[0], options, console)
@@ -41,7 +41,7 @@ def read_whole(path: Path, options: TableOptions, console: Console) -> TableInpu
     return TableInput(options.read_table(None, None, path), [path], "mrtrix")
 
 
-def _fsl_pair(path: Path) -> list[Path] | None:
+def fsl_pair(path: Path) -> list[Path] | None:
     """Return the bval and bvec files, if `path` is named as one of them."""
     if not (match := re.fullmatch(r"(.*)(?:bval|bvec)(s?)", path.name)):
         return None

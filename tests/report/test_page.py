@@ -6,13 +6,9 @@ import numpy as np
 import pytest
 
 from dipy_antipodal import antipodal_gradient_table
-from dipy_antipodal.report import figures
 from helpers import (
     PHANTOM,
     SMALL_64D,
-    degrees_between,
-    fibre_signal,
-    oblique,
     random_data,
     write_scan,
 )
@@ -41,7 +37,7 @@ def test_self_contained_and_residuals_only_with_spare_measurements(fit):
     assert "no spare measurements" in rings.text and "Residuals" not in rings.text
     assert "1.113" in rings.text and "learnt prior" in rings.text
     assert "Residuals" in spare.text
-    assert (len(rings.sources), len(spare.sources)) == (5, 6)
+    assert (len(rings.sources), len(spare.sources)) == (8, 9)
     for source in rings.sources:
         assert (
             base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4]
@@ -78,18 +74,3 @@ def test_an_empty_image(order, fit, tmp_path):
         scan, "--smooth", "auto", "--sigma", "auto", "--out_report", "r.html"
     ).succeeded()
     assert "in 0 foreground voxels" in Page("r.html").text
-
-
-@pytest.mark.parametrize("flags", [(), ("--mrtrix",), ("--sh_frame", "voxel")])
-def test_glyphs_lie_in_the_images_axes(flags, fit, tmp_path, monkeypatch):
-    gtab, drawn, draw = antipodal_gradient_table(8, 2000), [], figures.glyph_figure
-    monkeypatch.setattr(
-        figures, "glyph_figure", lambda *a: drawn.append(draw(*a)) or drawn[0]
-    )
-    data = np.tile(fibre_signal(gtab, [-2, 1, 0]), (1, 1, 1, 1))  # FSL flips x here
-    scan = write_scan(tmp_path / "dwi.nii", data, gtab, oblique(1))
-    fit(scan, *flags, "--out_report", "r.html").succeeded()
-    outline = drawn[0].axes[0].collections[0].get_paths()[0].vertices * (1.5, 2)  # mm
-    assert (
-        degrees_between(outline[np.linalg.norm(outline, axis=1).argmax()], [2, 1]) < 4
-    )

@@ -1,0 +1,1 @@
+"""Checks on the data: wrong axes and bad slices, and their repair. No files."""

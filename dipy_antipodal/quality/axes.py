@@ -1,0 +1,183 @@
+"""Test the axes of a gradient table against the anatomy.
+
+Fibres continue. So a step along a voxel's fibre lands on a voxel like it, but only
+if the table's axes are the image's. Every flip and permutation is scored by that.
+"""
+
+from dataclasses import dataclass
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_antipodal.quality.anisotropy import AnisotropyMap, fibre_directions
+
+LEAST_MARGIN = 0.03
+"""To beat a rival, a candidate must score higher by this share of its own score."""
+LEAST_ERRORS = 4.0
+"""It must also score higher by this many standard errors."""
+
+_SUSPECT_MARGIN = 0.2  # noise that is smoother along one axis can give less
+_SEED_SHARE = 0.2  # of the tissue, the most anisotropic first
+_MOST_SEEDS = 12_000
+_STEP = 2  # cells
+_PATCH = 3  # seeds within a cube of this many cells count as one observation
+_LEAST_PATCHES = 12
+
+
+class Change(NamedTuple):
+    """A flip and permutation: new axis i is ``signs[i]`` times old axis ``order[i]``.
+
+    >>> str(Change((1, 0, 2), (1, 1, -1)))
+    'y, x, -z'
+    """
+
+    order: tuple[int, ...]
+    signs: tuple[int, ...]
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The (3, 3) that takes an old vector to the new one."""
+        return np.eye(3)[list(self.order)] * np.array(self.signs)[:, None]
+
+    def __str__(self) -> str:
+        pairs = zip(self.order, self.signs, strict=True)
+        return ", ".join("-" * (sign < 0) + "xyz"[axis] for axis, sign in pairs)
+
+
+# Negating all three axes changes nothing, so negating two is negating the third.
+# The first is no change.
+CHANGES = [
+    Change(order, signs)
+    for order in permutations(range(3))
+    for signs in ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1))
+]
+
+
+@dataclass(frozen=True)
+class AxesCheck:
+    """What the anatomy says of a table's axes.
+
+    Attributes
+    ----------
+    candidates : list of Change
+        Those that no other beats, the best first.
+    margin : float
+        The best one's lead over its closest rival, as a share of its own score.
+    standard_errors : float
+        The same lead in standard errors.
+    is_suspect : bool
+        Whether some change is far better than none, even if it does not beat all.
+    """
+
+    candidates: list[Change]
+    margin: float = 0.0
+    standard_errors: float = 0.0
+    is_suspect: bool = False
+
+    @property
+    def verdict(self) -> str:
+        """One of "agree", "disagree" and "undecided"."""
+        if len(self.candidates) > 1:
+            return "undecided"
+        return "agree" if self.candidates == CHANGES[:1] else "disagree"
+
+    @property
+    def change(self) -> Change | None:
+        """The change that would mend the table, if it disagrees."""
+        return self.candidates[0] if self.verdict == "disagree" else None
+
+    def explain(self) -> str:
+        """Give the reason for the verdict, in a sentence."""
+        if self.verdict == "undecided":
+            return (
+                f"The data cannot choose among {len(self.candidates)} of the "
+                f"{len(CHANGES)} flips and permutations."
+            )
+        best = f"The change to ({self.change})" if self.change else "The table as it is"
+        return (
+            f"{best} beats the next best axes by {self.margin:.0%}, or "
+            f"{self.standard_errors:.0f} standard errors."
+        )
+
+
+def check_axes(
+    field: AnisotropyMap, table_to_voxel: np.ndarray, spacing: np.ndarray
+) -> AxesCheck:
+    """Score all 24 changes of the table that `field` was fitted with.
+
+    `table_to_voxel` (3, 3) takes the table's axes to the image's, and `spacing` (3,)
+    is the size of a voxel.
+    """
+    seeds = _choose_seeds(field)
+    if not len(seeds):
+        return AxesCheck(CHANGES)
+    edges = spacing * field.cell
+    length = _STEP * np.prod(edges) ** (1 / 3)
+    own = field.coeffs[tuple(seeds.T)]
+    fibres = fibre_directions(own)
+    steps = (fibres @ (table_to_voxel @ c.matrix).T * length / edges for c in CHANGES)
+    scores = np.array([_likeness(field, seeds, own, step) for step in steps])
+    patches = np.unique(seeds // _PATCH @ [2**40, 2**20, 1], return_inverse=True)[1]
+
+    best, *rivals = _rank(scores)
+    leads = {i: _lead(scores[best], scores[i], patches) for i in rivals}
+    unbeaten = [
+        i
+        for i, (margin, errors) in leads.items()
+        if margin < LEAST_MARGIN or errors < LEAST_ERRORS
+    ]
+    margin, errors = min(leads[i] for i in unbeaten or rivals)
+    suspect = 0 in rivals and 0 not in unbeaten and leads[0][0] > _SUSPECT_MARGIN
+    return AxesCheck([CHANGES[i] for i in [best, *unbeaten]], margin, errors, suspect)
+
+
+def _rank(scores: np.ndarray) -> list[int]:
+    """Order the candidates by their worst result against any other, the best first."""
+    flat = scores.reshape(len(scores), -1)
+    shared = np.nan_to_num(flat) @ np.isfinite(flat).T.astype(flat.dtype)
+    results = shared - shared.T
+    np.fill_diagonal(results, np.inf)
+    return np.argsort(-results.min(axis=1), kind="stable").tolist()
+
+
+def _choose_seeds(field: AnisotropyMap) -> np.ndarray:
+    """Return the positions (n, 3) of the most anisotropic cells."""
+    strength = field.strength
+    if not strength.any():
+        return np.empty((0, 3), int)
+    # Rounded, so that the cells at full strength tie exactly.
+    strength = strength.round(5)
+    least = np.quantile(strength[field.tissue], 1 - _SEED_SHARE)
+    seeds = np.argwhere(field.tissue & (strength >= least))
+    return seeds[:: -(-len(seeds) // _MOST_SEEDS)]
+
+
+def _likeness(
+    field: AnisotropyMap, seeds: np.ndarray, own: np.ndarray, step: np.ndarray
+) -> np.ndarray:
+    """Compare seeds with the cells a `step` (n, 3) either way, giving (2, n).
+
+    Where there is no tissue the result is NaN, not a low score: otherwise a thin
+    slab would favour whichever change keeps the most steps inside it.
+    """
+    ends = np.rint([seeds + step, seeds - step]).astype(int)
+    clipped = np.clip(ends, 0, np.array(field.tissue.shape) - 1)
+    at = tuple(np.moveaxis(clipped, -1, 0))
+    known = (ends == clipped).all(axis=-1) & (ends != seeds).any(axis=-1)
+    likeness = np.einsum("sni,ni->sn", field.coeffs[at], own)
+    return np.where(known & field.tissue[at], likeness, np.nan)
+
+
+def _lead(
+    best: np.ndarray, rival: np.ndarray, patches: np.ndarray
+) -> tuple[float, float]:
+    """Return the margin and its standard errors, over the steps that both can take."""
+    way, seed = np.nonzero(np.isfinite(best + rival))
+    counts = np.bincount(patches[seed])
+    total = best[way, seed].sum()
+    if np.count_nonzero(counts) < _LEAST_PATCHES or total <= 0:
+        return 0.0, 0.0
+    leads = np.bincount(patches[seed], best[way, seed] - rival[way, seed])
+    error = np.linalg.norm(leads - counts * leads.sum() / counts.sum())
+    return float(leads.sum() / total), float(leads.sum() / error) if error else 0.0

@@ -1,0 +1,130 @@
+"""Run both checks on a scan, and say in sentences what they found."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dipy_antipodal.quality.anisotropy import AnisotropyMap, map_anisotropy
+from dipy_antipodal.quality.axes import AxesCheck, check_axes
+from dipy_antipodal.quality.outliers import check_slices
+from dipy_antipodal.quality.repair import RepairedVoxels, repair
+from dipy_antipodal.quality.scan import Scan
+from dipy_antipodal.reconst.prior import SignalPrior
+from dipy_antipodal.reconst.voxels import Voxels
+
+_MOST_LISTED = 5
+
+
+class Inspection:
+    """The checks of one scan. The slices are checked at once, the rest when asked.
+
+    Parameters
+    ----------
+    scan : Scan
+        The data, with the table in the axes of its own file.
+    slice_axis : int
+        The image axis along which slices were acquired.
+    table_to_voxel : ndarray, shape (3, 3)
+        Takes the table's axes to the image's.
+    stored : SignalPrior, optional
+        Predicts bad measurements on its shell, in place of a learnt prior.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        slice_axis: int,
+        table_to_voxel: np.ndarray,
+        stored: SignalPrior | None = None,
+    ) -> None:
+        self.scan, self._table_to_voxel, self._stored = scan, table_to_voxel, stored
+        self.slices = check_slices(scan, slice_axis)
+
+    @cached_property
+    def _repair(self) -> RepairedVoxels:
+        slices = self.slices
+        return repair(
+            self.scan, slices.axis, slices.repairable, slices.lost_slices, self._stored
+        )
+
+    @property
+    def repaired(self) -> Voxels:
+        """The scan with predictions in place of the slices that can be repaired."""
+        return self._repair if self.slices.flagged.any() else self.scan.voxels
+
+    def predicting(self, slice_: int, volume: int) -> Voxels | None:
+        """Return the scan with one slice of one volume predicted, flagged or not.
+
+        There is no prediction for a slice that has lost most of its volumes.
+        """
+        if self.slices.lost[slice_, volume]:
+            return None
+        left_out = np.zeros_like(self.slices.flagged)
+        left_out[slice_] = self.slices.repairable[slice_]
+        left_out[slice_, volume] = True
+        priors = self._repair.priors
+        return RepairedVoxels(self.scan, self.slices.axis, left_out, priors, [])
+
+    @cached_property
+    def anisotropy(self) -> AnisotropyMap:
+        """The map of the repaired scan, since a dark slice looks like a fibre."""
+        return map_anisotropy(replace(self.scan, voxels=self.repaired))
+
+    @cached_property
+    def axes(self) -> AxesCheck:
+        """What the anatomy says of the table's axes."""
+        return check_axes(self.anisotropy, self._table_to_voxel, self.scan.spacing)
+
+    def axes_findings(self) -> list[str]:
+        """Say what is wrong with the table's axes, if anything is."""
+        if change := self.axes.change:
+            return [
+                "The gradient table's axes do not match the anatomy: each vector "
+                f"(x, y, z) should be ({change}). dipy_check_antipodal --dwi with "
+                "--out_bvec writes the mended table."
+            ]
+        if self.axes.is_suspect:
+            return [
+                "The gradient table may not belong to this image. Other axes suit the "
+                "anatomy far better, but the data cannot choose among them."
+            ]
+        return []
+
+    def slice_findings(self, *, repaired: bool) -> list[str]:
+        """Describe the bad slices, without those that were `repaired`."""
+        slices, findings = self.slices, []
+        if not repaired and slices.repairable.any():
+            findings.append(
+                f"The other volumes contradict {self.describe_repairable()}. Fit with "
+                "--repair to leave them out."
+            )
+        if lost := slices.lost_slices:
+            findings.append(
+                f"Most volumes of a shell are bad in {_listed('slice', lost)}. That is "
+                "beyond repair, so do not trust the fit there."
+            )
+        return findings
+
+    def describe_repairable(self) -> str:
+        """Count and name the bad slices that can be repaired."""
+        slices = self.slices
+        volumes, repairable = slices.bad_volumes, slices.repairable
+        parts = [f"most of {_listed('volume', volumes)}"] if volumes else []
+        single = [
+            outlier
+            for outlier in sorted(slices.outliers(), key=lambda o: -abs(o.score))
+            if outlier.volume not in volumes
+            and repairable[outlier.slice, outlier.volume]
+        ]
+        parts += [
+            f"slice {outlier.slice} of volume {outlier.volume} ({outlier.change:+.0%})"
+            for outlier in single[:_MOST_LISTED]
+        ]
+        if len(single) > _MOST_LISTED:
+            parts.append(f"{len(single) - _MOST_LISTED} more")
+        return f"{repairable.sum()} of {slices.n_checked} slices: {', '.join(parts)}"
+
+
+def _listed(noun: str, numbers: list[int]) -> str:
+    return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"

@@ -1,0 +1,70 @@
+"""Predict a voxel's lost measurements from its others in the same shell."""
+
+import numpy as np
+
+from dipy_antipodal.quality.slice_prior import decompose
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators.learning import components
+from dipy_antipodal.reconst.estimators.single_shell import relative_noise
+from dipy_antipodal.reconst.prior import SignalPrior
+
+
+class MeanPredictor:
+    """Takes the mean of the kept volumes: for b0s, and for shells without a prior.
+
+    `volumes` (n,) are positions in the scan, and `is_lost` (n,) marks some of them.
+    """
+
+    def __init__(self, volumes: np.ndarray, is_lost: np.ndarray) -> None:
+        self.kept, self.lost = volumes[~is_lost], volumes[is_lost]
+
+    def __call__(
+        self, kept: np.ndarray, sigma: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance of the lost values, given `kept` (k, voxels).
+
+        Both broadcast to (lost, voxels). `sigma` (voxels,) is from any noise map.
+        """
+        k = len(kept)
+        return kept.mean(axis=0), kept.var(axis=0) * (k + 1) / max(k - 1, 1)
+
+
+class PriorPredictor(MeanPredictor):
+    """Takes the posterior mean under a `SignalPrior`, given only the kept volumes."""
+
+    def __init__(self, design: Design, prior: SignalPrior, is_lost: np.ndarray) -> None:
+        super().__init__(design.shell.volumes, is_lost)
+        patterns, signal = components(design, prior.decay)
+        # In units of the noise variance, at a scale of 1.
+        covariance = patterns * signal @ patterns.T * prior.variance / prior.noise**2
+        variances, patterns = decompose(covariance, ~is_lost)
+        # What is predicted is each lost value less the mean of the kept ones.
+        targets = np.eye(len(is_lost))[is_lost] - ~is_lost / len(self.kept)
+        synthesis = targets @ covariance[:, ~is_lost] @ patterns
+        scales = np.array(prior.scales)[:, None]
+        total = 1 + scales * variances
+        unexplained = scales * np.sum(targets @ covariance * targets, axis=1)
+        unexplained += 1 + 1 / len(self.kept) - scales**2 / total @ synthesis.T**2
+
+        self._analysis = patterns.T / prior.noise
+        self._evidence = -0.5 / total
+        self._odds = (np.log(prior.weights) - 0.5 * np.log(total).sum(axis=1))[:, None]
+        self._gains = (scales / total).T
+        self._synthesis = synthesis * prior.noise
+        self._variances = np.maximum(unexplained.T, 1) * prior.noise**2
+        self._map_level = prior.map_level
+
+    def __call__(
+        self, kept: np.ndarray, sigma: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance of the lost values, both (lost, voxels)."""
+        noise: np.ndarray | float = 1.0
+        if self._map_level and sigma is not None:
+            noise = relative_noise(sigma, self._map_level) ** 2
+        parts = self._analysis @ kept
+        posterior = self._evidence @ parts**2 / noise + self._odds
+        posterior = np.exp(np.maximum(posterior - posterior.max(axis=0), -30))
+        posterior /= posterior.sum(axis=0)
+        parts *= self._gains @ posterior
+        mean = kept.mean(axis=0) + self._synthesis @ parts
+        return mean, self._variances @ posterior * noise

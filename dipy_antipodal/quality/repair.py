@@ -1,0 +1,138 @@
+"""Serve a scan with its bad measurements replaced by their predictions.
+
+A prediction adds nothing to what the other measurements say. So a fit under a prior
+comes out as it would without those measurements, and needs no special case.
+"""
+
+import numpy as np
+
+from dipy_antipodal.quality.predict import MeanPredictor, PriorPredictor
+from dipy_antipodal.quality.scan import Scan, position_along
+from dipy_antipodal.reconst.background import nonzero
+from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators.learning import can_learn, learn_prior
+from dipy_antipodal.reconst.kernel import BLOCK
+from dipy_antipodal.reconst.prior import SignalPrior
+from dipy_antipodal.reconst.sampling import Sample, draw_sample, foreground
+from dipy_antipodal.reconst.voxels import Block
+
+_LEARNING_ROUNDS = 2
+
+
+class RepairedVoxels:
+    """The `Voxels` of a scan that is stored in Fortran order, repaired.
+
+    Parameters
+    ----------
+    scan : Scan
+        What was checked.
+    axis : int
+        The slice axis.
+    replace : ndarray of bool, shape (slices, volumes)
+        The measurements to predict. Each group must keep a volume in every slice.
+    priors : list of SignalPrior or None
+        One for each of the scan's shells.
+    unusable : list of int
+        Slices that stay damaged, so that nothing should be learnt from them.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        axis: int,
+        replace: np.ndarray,
+        priors: list[SignalPrior | None],
+        unusable: list[int],
+    ) -> None:
+        self.grid, self.dtype = scan.voxels.grid, scan.voxels.dtype
+        self.spacing, self.priors = scan.voxels.spacing, priors
+        self._voxels, self._axis, self._unusable = scan.voxels, axis, unusable
+        # Each predictor, with a mask of the slices that it serves.
+        self._predictors: list[tuple[MeanPredictor, np.ndarray]] = []
+        groups = [*zip(scan.designs, priors, strict=True), (None, None)]
+        for design, prior in groups:
+            volumes = design.shell.volumes if design else scan.b0_volumes
+            rows = replace[:, volumes]
+            for is_lost in np.unique(rows[rows.any(axis=1)], axis=0):
+                predictor = (
+                    PriorPredictor(design, prior, is_lost)
+                    if design and prior
+                    else MeanPredictor(volumes, is_lost)
+                )
+                self._predictors.append((predictor, (rows == is_lost).all(axis=1)))
+
+    def read(self, start: int, stop: int) -> Block:
+        """Return a run of voxels, with predictions in place of bad measurements."""
+        slices = position_along(self._axis, np.arange(start, stop), self.grid)
+        return self._filled(self._voxels.read(start, stop), slices, None)
+
+    def pick(self, run: range) -> Block:
+        """Return spaced voxels to learn from.
+
+        Here a prediction gets the scatter of a real measurement. Without it the
+        scan would seem less noisy than it is.
+        """
+        voxels = np.arange(run.start, run.stop, run.step)
+        slices = position_along(self._axis, voxels, self.grid)
+        rng = np.random.default_rng(run.start)
+        block = self._filled(self._voxels.pick(run), slices, rng)
+        if not self._unusable:
+            return block
+        # Empty voxels are never learnt from.
+        usable = ~np.isin(slices, self._unusable)
+        return block._replace(data=np.where(usable, block.data, 0))
+
+    def _filled(
+        self, block: Block, slices: np.ndarray, rng: np.random.Generator | None
+    ) -> Block:
+        present = np.bincount(slices, minlength=self.grid[self._axis]) > 0
+        due = [(p, serves) for p, serves in self._predictors if serves[present].any()]
+        if not due:
+            return block
+        data = block.data.astype(self.dtype)
+        wanted = nonzero(data) if block.mask is None else nonzero(data) & block.mask
+        for predictor, serves in due:
+            voxels = np.flatnonzero(serves[slices] & wanted)
+            for first in range(0, len(voxels), BLOCK):
+                at = voxels[first : first + BLOCK]
+                sigma = None if block.sigma is None else block.sigma[at]
+                with np.errstate(all="ignore"):  # the fit counts what is not finite
+                    kept = data.take(at, axis=1)[predictor.kept].astype(float)
+                    values, variance = predictor(kept, sigma)
+                    if rng:
+                        scatter = rng.standard_normal((len(predictor.lost), len(at)))
+                        values = values + np.sqrt(variance) * scatter
+                    data[np.ix_(predictor.lost, at)] = values
+        return block._replace(data=data)
+
+
+def repair(
+    scan: Scan,
+    axis: int,
+    replace: np.ndarray,
+    unusable: list[int],
+    stored: SignalPrior | None = None,
+) -> RepairedVoxels:
+    """Learn each shell's prior without the damage, and repair the scan under it.
+
+    A `stored` prior serves the shell that it was learnt on. See `RepairedVoxels`
+    for the other arguments.
+    """
+    voxels = RepairedVoxels(scan, axis, replace, [None] * len(scan.designs), unusable)
+    for _ in range(_LEARNING_ROUNDS if replace.any() else 1):
+        sample = draw_sample(voxels)
+        priors = [
+            stored
+            if stored and design.shell.covers(stored.b)
+            else _learn(design, sample)
+            for design in scan.designs
+        ]
+        voxels = RepairedVoxels(scan, axis, replace, priors, unusable)
+    return voxels
+
+
+def _learn(design: Design, sample: Sample) -> SignalPrior | None:
+    tissue = foreground(design, sample)
+    if not len(tissue) or not can_learn(design):
+        return None
+    return learn_prior(design, tissue.data[design.shell.volumes])

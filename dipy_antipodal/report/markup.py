@@ -1,0 +1,63 @@
+"""The HTML that a scan's report and a cohort's index share."""
+
+from html import escape
+
+from dipy_antipodal import __version__
+
+_OPENING = '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.5rem; }
+h1, td, li { overflow-wrap: anywhere; }
+h2 { border-bottom: 1px solid #ddd; margin-top: 2rem; }
+th { text-align: left; vertical-align: top; padding-right: 1.5rem;
+     white-space: nowrap; }
+figure { margin: 1rem 0; }
+.pair { display: flex; flex-wrap: wrap; gap: 1rem; }
+.pair > * { flex: 1 1 22rem; }
+img { max-width: 100%; }
+figcaption, footer { color: #555; font-size: 0.9em; }
+footer { margin-top: 2rem; }
+.verdict { border-left: 6px solid var(--edge); padding: 0.7rem 1.2rem; }
+.verdict strong { font-size: 1.25rem; }
+.verdict ul { margin: 0.4rem 0 0; padding-left: 1.2rem; }
+.good { background: #e6f4e6; --edge: #2e7d32; }
+.doubtful { background: #fff4d6; --edge: #d99a00; }
+.bad { background: #fde7e7; --edge: #c62828; }
+.ranking { border-collapse: collapse; width: 100%; margin-top: 1rem; }
+.ranking th, .ranking td { padding: 0.3rem 0.6rem; border-bottom: 1px solid #ddd;
+                           vertical-align: top; }
+"""
+
+
+def document(title: str, parts: list[str], head: str = "") -> str:
+    """Return a whole page. `title` is text, and the rest is HTML."""
+    return "\n".join(
+        [
+            _OPENING + head,
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>",
+            f"<h1>{escape(title)}</h1>",
+            *parts,
+            f"<footer>dipy-antipodal {__version__}</footer></body></html>\n",
+        ]
+    )
+
+
+def verdict_box(level: str, headline: str, lines: list[str]) -> str:
+    """Return a coloured box. `level` is "good", "doubtful" or "bad"."""
+    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    return (
+        f'<div class="verdict {level}"><strong>{escape(headline)}</strong>'
+        f"<ul>{items}</ul></div>"
+    )
+
+
+def facts_table(facts: dict[str, str]) -> str:
+    """Return a table with a row for each name and its value."""
+    rows = (
+        f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in facts.items()
+    )
+    return f"<table>{''.join(rows)}</table>"

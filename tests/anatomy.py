@@ -1,0 +1,59 @@
+"""A simulated head with curved bundles, placed in the world, for the data checks."""
+
+import nibabel as nib
+import numpy as np
+from nibabel.orientations import apply_orientation, inv_ornt_aff
+
+from helpers import unit
+
+GRID = (26, 28, 20)
+AFFINE = nib.affines.from_matvec(np.diag([-2.0, 2, 2.6]), [25, -27, -24.7])
+HOOPS = [((1, 2, 3), 17), ((3, -1, 1), 11), ((-1, 3, -1), 20)]  # normal, radius in mm
+SIGMA = 30
+
+
+def fsl_to_world(affine):
+    """FSL's rule, written out: flip x if det > 0, then follow the image's axes."""
+    flip = [-np.sign(np.linalg.det(affine)), 1, 1]
+    return unit(affine[:3, :3].T).T * flip
+
+
+def fibres(affine=AFFINE, grid=GRID):
+    """Return each voxel's fibre in the world (zero if it has none), and the head."""
+    points = nib.affines.apply_affine(affine, np.moveaxis(np.indices(grid), 0, -1))
+    points -= points.mean(axis=(0, 1, 2))
+    directions = np.zeros(points.shape)
+    for normal, radius in HOOPS:
+        normal = unit(np.array(normal, float))
+        tangent = np.cross(normal, points)
+        off = np.hypot(np.linalg.norm(tangent, axis=-1) - radius, points @ normal)
+        directions[off < 4.5] = unit(tangent[off < 4.5])
+    return directions, np.linalg.norm(points, axis=-1) < 29
+
+
+def head(gtab, affine=AFFINE, sigma=SIGMA, seed=0, grid=GRID):
+    """Scan the head with FSL's `gtab`. The b0 is 1000, and the noise is Rician."""
+    directions, inside = fibres(affine, grid)
+    along = (directions @ fsl_to_world(affine) @ gtab.bvecs.T) ** 2
+    in_bundle = directions.any(axis=-1, keepdims=True)
+    diffusivity = np.where(in_bundle, 0.3e-3 + 1.4e-3 * along, 0.8e-3)
+    signal = 1000 * np.exp(-gtab.bvals * diffusivity) * inside[..., None]
+    noise = sigma * np.random.default_rng(seed).standard_normal((2, *signal.shape))
+    return np.hypot(signal + noise[0], noise[1]).astype(np.float32)
+
+
+def stored_as(data, affine, bvecs, order, signs):
+    """Store the same scan with other axes. Returns its data, affine and FSL bvecs."""
+    orientation = np.column_stack([order, signs])
+    turned = affine @ inv_ornt_aff(orientation, data.shape[:3])
+    in_world = bvecs @ fsl_to_world(affine).T
+    vectors = in_world @ np.linalg.inv(fsl_to_world(turned)).T
+    return apply_orientation(data, orientation), turned, vectors
+
+
+def dimmed(data, places, factor=0.75, axis=2):
+    """Return a copy with each (volume, slice) of `places` multiplied by `factor`."""
+    damaged = data.astype(np.float32)
+    for volume, position in places:
+        np.moveaxis(damaged, axis, 0)[position, ..., volume] *= factor
+    return damaged

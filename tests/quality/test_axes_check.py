@@ -1,0 +1,176 @@
+"""The axes check, through the checker. The truth is how each scan was made."""
+
+import json
+from itertools import permutations
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from dipy.core.gradients import gradient_table
+from scipy.ndimage import gaussian_filter
+
+from anatomy import AFFINE, GRID, dimmed, fsl_to_world, head, stored_as
+from dipy_antipodal import antipodal_gradient_table
+from dipy_antipodal.quality import anisotropy
+from helpers import (
+    OUTSIDE,
+    SMALL_64D,
+    degrees_between,
+    fibre_signal,
+    needs_outside_data,
+    oblique,
+    save,
+    write_scan,
+)
+
+GTAB = antipodal_gradient_table(4, 1000)
+HEAD = head(GTAB)
+MISTAKES = [
+    np.eye(3)[list(order)] * signs
+    for order in permutations(range(3))
+    for signs in ([1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1])
+]
+CYCLE = MISTAKES[13]  # not its own inverse
+
+
+def write(data, bvecs, affine=AFFINE, bvals=GTAB.bvals):
+    gtab = gradient_table(bvals, bvecs=bvecs)
+    return write_scan(Path("dwi.nii"), data, gtab, affine)
+
+
+def verdict(check, *flags):
+    return json.loads(check("--dwi", "dwi.nii", "--json", *flags).succeeded().out)
+
+
+def assert_mends(check, right, mistake):
+    np.savetxt("dwi.bvec", (right @ mistake.T).T)
+    axes = verdict(check, "--out_bvec", "mended.bvec", "--force")["axes"]
+    assert axes["verdict"] == ("agree" if (mistake == np.eye(3)).all() else "disagree")
+    assert degrees_between(np.loadtxt("mended.bvec").T[1:], right[1:]).max() < 1e-3
+
+
+def test_all_24_mistakes_are_mended(check):
+    write(HEAD, GTAB.bvecs)
+    for mistake in MISTAKES:
+        assert_mends(check, GTAB.bvecs, mistake)
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+@pytest.mark.parametrize("sign", [1, -1])
+def test_any_storage(order, sign, check):
+    data, affine, bvecs = stored_as(HEAD, AFFINE, GTAB.bvecs, order, [1, sign, 1])
+    write(data, bvecs, affine)
+    assert_mends(check, bvecs, CYCLE)
+
+
+def test_thick_slices_and_coarse_cells(check, monkeypatch):
+    affine = np.diag([1.0, 1, 4, 1])
+    write(head(GTAB, affine, grid=(52, 52, 13)), GTAB.bvecs, affine)
+    assert_mends(check, GTAB.bvecs, CYCLE)
+    monkeypatch.setattr(anisotropy, "MOST_CELLS", 10_000)
+    assert_mends(check, GTAB.bvecs, CYCLE)
+
+
+@pytest.mark.parametrize("handedness", [1, -1])
+def test_a_grad_table_is_mended_in_the_worlds_axes(handedness, check):
+    affine = oblique(handedness)
+    save(Path("dwi.nii"), head(GTAB, affine, grid=(36, 28, 16)), affine)
+    world = GTAB.bvecs @ fsl_to_world(affine).T
+    np.savetxt("dwi.b", np.c_[world * [1, -1, 1], GTAB.bvals])
+    axes = verdict(check, "--grad", "dwi.b", "--out_bvec", "mended.b")["axes"]
+    assert axes["change"] == "x, -y, z"
+    np.testing.assert_allclose(
+        np.loadtxt("mended.b"), np.c_[world, GTAB.bvals], 0, 1e-6
+    )
+    verdict(check, "dwi.b", "--out_bvec", "mended.bvec")
+    np.testing.assert_allclose(np.loadtxt("mended.bvec").T, GTAB.bvecs, 0, 1e-6)
+
+
+def test_the_verdict_the_finding_and_the_file(check):
+    write(HEAD, GTAB.bvecs)
+    wrong = GTAB.bvecs @ CYCLE.T * 0.995
+    np.savetxt("dwi.bvec", wrong.T)
+    before = Path("dwi.bvec").read_bytes()
+    found = verdict(check, "--exclude", 3, "--out_bvec", "mended.bvec")
+    axes, mended = found["axes"], np.loadtxt("mended.bvec").T
+    np.testing.assert_allclose(wrong @ np.transpose(axes["matrix"]), mended, 0, 1e-9)
+    x, y, z = wrong.T
+    spelt = eval(axes["change"], {"x": x, "y": y, "z": z})
+    np.testing.assert_allclose(np.transpose(spelt), mended, 0, 1e-9)
+    assert 0.03 < axes["margin"] < 1
+    assert any(f"should be ({axes['change']})" in text for text in found["findings"])
+    strict = check("dwi.bval", "dwi.bvec", "--dwi", "dwi.nii", "--strict")
+    assert strict.code == 4 and "Axes: disagree" in strict.out
+    check("--dwi", "dwi.nii", "--out_bvec", "dwi.bvec", "--force").refused("dwi.bvec")
+    check("--dwi", "dwi.nii", "--out_bvec", "mended.bvec").refused("--force")
+    assert Path("dwi.bvec").read_bytes() == before
+
+
+def test_a_dark_volume_does_not_sway_the_verdict(check):
+    write(HEAD, GTAB.bvecs)
+    clean = verdict(check)["axes"]
+    write(dimmed(HEAD, [(5, z) for z in range(GRID[2])], 0.1), GTAB.bvecs)
+    damaged = verdict(check)["axes"]
+    assert damaged["verdict"] == "agree"
+    assert damaged["margin"] == pytest.approx(clean["margin"], rel=0.15)
+
+
+def uninformative_scans():
+    noise = np.random.default_rng(0).standard_normal(HEAD.shape)
+    isotropic = np.where(GTAB.b0s_mask, 1000, 400)
+    return {
+        "noise": np.abs(noise),
+        "isotropic": isotropic + 30 * noise,
+        "smooth along y": isotropic + 60 * gaussian_filter(noise, (0, 1.5, 0, 0)),
+        "without noise": isotropic + 0 * noise,
+        "one straight bundle": fibre_signal(GTAB, [1, 2, 3], 1000) + 30 * noise,
+        "one slice": HEAD[:, :, 10:11],
+        "one sagittal slice": HEAD[13:14],
+        "empty": 0 * noise,
+    }
+
+
+@pytest.mark.parametrize("name", uninformative_scans())
+def test_undecided_for_what_the_data_cannot_show(name, check):
+    write(uninformative_scans()[name], GTAB.bvecs * [1, 1, -1])
+    done = check("--dwi", "dwi.nii", "--json", "--out_bvec", "m.bvec").succeeded()
+    found = json.loads(done.out)
+    assert found["axes"]["verdict"] == "undecided" and found["axes"]["change"] is None
+    assert found["outliers"] == []
+    assert "not written" in done.err and not Path("m.bvec").exists()
+
+
+def test_a_mask_limits_the_checks(check):
+    write(dimmed(HEAD, [(3, 10), (3, 12)]), GTAB.bvecs)
+    mask = np.zeros(GRID, "u1")
+    mask[:, :, 10] = 1
+    found = verdict(check, "--mask", save(Path("mask.nii"), mask, AFFINE))
+    assert found["axes"]["verdict"] == "undecided"
+    assert [(o["volume"], o["slice"]) for o in found["outliers"]] == [(3, 10)]
+
+
+def test_bad_input(check):
+    write(HEAD[..., 1:], GTAB.bvecs)
+    check("--dwi", "dwi.nii").refused("15 volumes", "16")
+    check("--dwi", "absent.nii").refused("absent.nii")
+    check("dwi.bval", "dwi.bvec", "--out_bvec", "m.bvec").refused("--dwi")
+    check("dwi.bval", "dwi.bvec", "--mask", "dwi.nii").refused("--dwi")
+
+
+def test_a_small_real_crop_is_not_called_wrong(check):
+    found = json.loads(check(*SMALL_64D[1:], "--dwi", SMALL_64D[0], "--json").out)
+    assert "x, y, z" in found["axes"]["candidates"]
+
+
+@needs_outside_data
+@pytest.mark.parametrize("order, sign", [((0, 1, 2), 1), ((1, 2, 0), -1)])
+def test_a_real_brain(order, sign, check):
+    folder = OUTSIDE / "whole_brain"
+    image, bvecs = nib.load(folder / "dwi.nii.gz"), np.loadtxt(folder / "dwi.bvec").T
+    data, affine, bvecs = stored_as(
+        np.asarray(image.dataobj), image.affine, bvecs, order, [sign, 1, 1]
+    )
+    write(data, bvecs, affine, np.loadtxt(folder / "dwi.bval"))
+    for mistake in (MISTAKES[0], CYCLE):
+        assert_mends(check, bvecs, mistake)
