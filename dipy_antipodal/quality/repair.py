@@ -4,6 +4,8 @@ A prediction adds nothing to what the other measurements say. So a fit under a p
 comes out as it would without those measurements, and needs no special case.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from dipy_antipodal.quality.predict import MeanPredictor, PriorPredictor
@@ -16,7 +18,7 @@ from dipy_antipodal.reconst.prior import SignalPrior
 from dipy_antipodal.reconst.sampling import Sample, draw_sample, foreground
 from dipy_antipodal.reconst.voxels import Block
 
-_LEARNING_ROUNDS = 2
+_LEARNING_ROUNDS = 4  # each learns from what the one before predicted
 
 
 class RepairedVoxels:
@@ -28,7 +30,7 @@ class RepairedVoxels:
         What was checked.
     axis : int
         The slice axis.
-    replace : ndarray of bool, shape (slices, volumes)
+    left_out : ndarray of bool, shape (slices, volumes)
         The measurements to predict. Each group must keep a volume in every slice.
     priors : list of SignalPrior or None
         One for each of the scan's shells.
@@ -40,7 +42,7 @@ class RepairedVoxels:
         self,
         scan: Scan,
         axis: int,
-        replace: np.ndarray,
+        left_out: np.ndarray,
         priors: list[SignalPrior | None],
         unusable: list[int],
     ) -> None:
@@ -52,7 +54,7 @@ class RepairedVoxels:
         groups = [*zip(scan.designs, priors, strict=True), (None, None)]
         for design, prior in groups:
             volumes = design.shell.volumes if design else scan.b0_volumes
-            rows = replace[:, volumes]
+            rows = left_out[:, volumes]
             for is_lost in np.unique(rows[rows.any(axis=1)], axis=0):
                 predictor = (
                     PriorPredictor(design, prior, is_lost)
@@ -67,15 +69,18 @@ class RepairedVoxels:
         return self._filled(self._voxels.read(start, stop), slices, None)
 
     def pick(self, run: range) -> Block:
-        """Return spaced voxels to learn from.
+        """Return spaced voxels, which are for learning."""
+        positions = np.arange(run.start, run.stop, run.step)
+        return self.for_learning(self._voxels.pick(run), positions)
+
+    def for_learning(self, block: Block, positions: np.ndarray) -> Block:
+        """Repair the voxels at `positions` (voxels,), so as to learn from them.
 
         Here a prediction gets the scatter of a real measurement. Without it the
         scan would seem less noisy than it is.
         """
-        voxels = np.arange(run.start, run.stop, run.step)
-        slices = position_along(self._axis, voxels, self.grid)
-        rng = np.random.default_rng(run.start)
-        block = self._filled(self._voxels.pick(run), slices, rng)
+        slices = position_along(self._axis, positions, self.grid)
+        block = self._filled(block, slices, np.random.default_rng(positions[:1]))
         if not self._unusable:
             return block
         # Empty voxels are never learnt from.
@@ -109,7 +114,7 @@ class RepairedVoxels:
 def repair(
     scan: Scan,
     axis: int,
-    replace: np.ndarray,
+    left_out: np.ndarray,
     unusable: list[int],
     stored: SignalPrior | None = None,
 ) -> RepairedVoxels:
@@ -118,17 +123,20 @@ def repair(
     A `stored` prior serves the shell that it was learnt on. See `RepairedVoxels`
     for the other arguments.
     """
-    voxels = RepairedVoxels(scan, axis, replace, [None] * len(scan.designs), unusable)
-    for _ in range(_LEARNING_ROUNDS if replace.any() else 1):
-        sample = draw_sample(voxels)
-        priors = [
-            stored
-            if stored and design.shell.covers(stored.b)
-            else _learn(design, sample)
-            for design in scan.designs
-        ]
-        voxels = RepairedVoxels(scan, axis, replace, priors, unusable)
-    return voxels
+    sample = draw_sample(scan.voxels)
+    priors: list[SignalPrior | None] = [
+        stored if stored and design.shell.covers(stored.b) else None
+        for design in scan.designs
+    ]
+    due = [i for i, prior in enumerate(priors) if prior is None]
+    for _ in range(_LEARNING_ROUNDS):
+        voxels = RepairedVoxels(scan, axis, left_out, priors, unusable)
+        block = Block(sample.data, None, sample.sigma)
+        data = voxels.for_learning(block, sample.positions).data.astype(float)
+        for i in due:
+            priors[i] = _learn(scan.designs[i], replace(sample, data=data))
+        due = [i for i in due if left_out[:, scan.designs[i].shell.volumes].any()]
+    return RepairedVoxels(scan, axis, left_out, priors, unusable)
 
 
 def _learn(design: Design, sample: Sample) -> SignalPrior | None:

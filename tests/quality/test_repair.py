@@ -144,6 +144,8 @@ def test_joint_repairs_a_shell_that_gets_no_output(fitted):
 
 def test_it_needs_a_prior_and_enough_tissue(fit, scan):
     for flags in ((), ("--smooth", 0.006)):
-        fit(scan, "--repair", *flags).refused("--repair needs a prior", "--smooth auto")
+        fit(scan, "--repair", *flags).refused(
+            "--repair needs a prior", "--smooth auto", code=2
+        )
     assert "--repair does nothing" in fit(scan, "--repair", *AUTO).succeeded().err
     fit(scan, *AUTO, "--skip_existing").refused("another --repair")
