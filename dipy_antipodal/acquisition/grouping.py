@@ -23,6 +23,11 @@ def tolerance(b: np.ndarray | float) -> np.ndarray:
     return np.maximum(np.minimum(0.15 * b, 50), 0.05 * b)
 
 
+def is_within(b: np.ndarray | float, low: float, high: float) -> np.ndarray:
+    """Tell which b-values belong on a shell that runs from `low` to `high`."""
+    return (b >= low - tolerance(b)) & (b <= high + tolerance(high))
+
+
 def is_too_wide(bvals: np.ndarray) -> bool:
     """Tell whether b-values (n,) spread further than those of one shell can."""
     b = bvals.mean()

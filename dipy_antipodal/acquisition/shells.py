@@ -12,6 +12,7 @@ from dipy_antipodal.acquisition.grouping import (
     FEWEST_DIRECTIONS,
     group_into_shells,
     is_too_wide,
+    is_within,
     split_at_gaps,
     tight_clusters,
     tolerance,
@@ -70,8 +71,7 @@ class Shell:
 
     def covers(self, b: np.ndarray | float) -> np.ndarray:
         """Tell which b-values belong on this shell."""
-        low, high = self.bvals.min(), self.bvals.max()
-        return (b >= low - tolerance(b)) & (b <= high + tolerance(high))
+        return is_within(b, self.bvals.min(), self.bvals.max())
 
     def __str__(self) -> str:
         count = len(self.volumes)

@@ -6,9 +6,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-import numpy as np
-
-from dipy_antipodal.acquisition.grouping import tolerance
+from dipy_antipodal.acquisition.grouping import is_within
 from dipy_antipodal.cohort.options import FitOptions
 from dipy_antipodal.cohort.results import Result
 from dipy_antipodal.io import bids
@@ -87,8 +85,12 @@ def _match_shells(results: list[Result], options: FitOptions) -> list[CohortShel
 
 
 def _overlap(one: Result, other: Result) -> bool:
-    lows, highs = zip(*(r.parameters["BValueRange"] for r in (one, other)), strict=True)
-    return bool(max(lows) - min(highs) <= tolerance(np.min(highs)))
+    return _answers_to(one, _name(other)) or _answers_to(other, _name(one))
+
+
+def _answers_to(result: Result, b: int) -> bool:
+    """Tell whether ``--shell b`` would find a result's shell."""
+    return bool(is_within(b, *result.parameters["BValueRange"]))
 
 
 def _name(result: Result) -> int:
@@ -96,9 +98,14 @@ def _name(result: Result) -> int:
 
 
 def _usual_name(shell: CohortShell) -> int:
-    """Return a shell's most common name; of equally common ones, the roundest."""
+    """Return the name that finds a shell in most scans: the commonest, or roundest."""
     counts = Counter(map(_name, shell.values()))
-    return max(counts, key=lambda b: (counts[b], -len(str(b).rstrip("0"))))
+
+    def merit(b: int) -> tuple[int, int, int]:
+        found = sum(_answers_to(result, b) for result in shell.values())
+        return found, counts[b], -len(str(b).rstrip("0"))
+
+    return max(counts, key=merit)
 
 
 def _usual(values: Mapping[Path, Value]) -> Value:
@@ -122,7 +129,7 @@ def _different_shells(shells: list[CohortShell]) -> Iterator[_Difference]:
     scans = sorted({scan for shell in shells for scan in shell})
     held = {
         scan: "b = "
-        + " and ".join(str(b) for b, s in zip(names, shells, strict=True) if scan in s)
+        + "/".join(str(b) for b, s in zip(names, shells, strict=True) if scan in s)
         for scan in scans
     }
     if len(set(held.values())) < 2:

@@ -18,8 +18,9 @@ _PYBIDS_CONFIG = "layout_config.json"
 _PYBIDS_ENTITIES = {
     "name": SIGNATURE,
     "entities": [
-        {"name": "model", "pattern": "_model-([a-zA-Z0-9+]+)"},
         {"name": "param", "pattern": "_param-([a-zA-Z0-9+]+)"},
+        # Not "model": pybids knows that only in derivatives, and fails on a repeat.
+        {"name": "shell", "pattern": "_model-antipodalb([0-9]+)_", "dtype": "int"},
     ],
 }
 
