@@ -13,10 +13,14 @@ class MeanPredictor:
     """Takes the mean of the kept volumes: for b0s, and for shells without a prior.
 
     `volumes` (n,) are positions in the scan, and `is_lost` (n,) marks some of them.
+    Without a `noise` level, each voxel's own spread stands in for it.
     """
 
-    def __init__(self, volumes: np.ndarray, is_lost: np.ndarray) -> None:
+    def __init__(
+        self, volumes: np.ndarray, is_lost: np.ndarray, noise: float | None = None
+    ) -> None:
         self.kept, self.lost = volumes[~is_lost], volumes[is_lost]
+        self._noise = noise
 
     def __call__(
         self, kept: np.ndarray, sigma: np.ndarray | None
@@ -25,8 +29,8 @@ class MeanPredictor:
 
         Both broadcast to (lost, voxels). `sigma` (voxels,) is from any noise map.
         """
-        k = len(kept)
-        return kept.mean(axis=0), kept.var(axis=0) * (k + 1) / max(k - 1, 1)
+        variance = np.square(self._noise) if self._noise else kept.var(axis=0)
+        return kept.mean(axis=0), variance * (1 + 1 / len(kept))
 
 
 class PriorPredictor(MeanPredictor):

@@ -51,6 +51,7 @@ class RepairedVoxels:
         self._voxels, self._axis, self._unusable = scan.voxels, axis, unusable
         # Each predictor, with a mask of the slices that it serves.
         self._predictors: list[tuple[MeanPredictor, np.ndarray]] = []
+        noise = max((prior.noise for prior in priors if prior), default=None)
         groups = [*zip(scan.designs, priors, strict=True), (None, None)]
         for design, prior in groups:
             volumes = design.shell.volumes if design else scan.b0_volumes
@@ -59,7 +60,7 @@ class RepairedVoxels:
                 predictor = (
                     PriorPredictor(design, prior, is_lost)
                     if design and prior
-                    else MeanPredictor(volumes, is_lost)
+                    else MeanPredictor(volumes, is_lost, None if design else noise)
                 )
                 self._predictors.append((predictor, (rows == is_lost).all(axis=1)))
 

@@ -15,9 +15,10 @@ from dipy_antipodal.report.summary import PlaneMaps
 from dipy_antipodal.sphere.harmonics import basis_matrix, highest_order
 
 _PAGE_INCHES = 9.6
-_MARGIN = 0.1  # of the tissue's extent, on each side; the labels go there
+_MARGIN = 0.08  # of the tissue's extent, on each side; the labels go there
+_SHARPNESS = 1.5  # a power; Q-ball ODFs are too round to read at this size
 _OUTLINE_POINTS = 48
-_GLYPH_RADIUS = 0.56  # of a voxel; glyphs are narrow, so they seldom touch
+_GLYPH_RADIUS = 0.62  # of a voxel; glyphs are narrow, so they seldom touch
 
 
 def panels(count: int, height: float) -> tuple[Figure, list[Axes]]:
@@ -119,7 +120,7 @@ def glyph_figure(
 
 
 def _radii(odf: np.ndarray, in_plane: np.ndarray, fibres: np.ndarray) -> np.ndarray:
-    """Scale ODFs (n, K) to run from 0 to 1, and square them, giving (n, points).
+    """Scale ODFs (n, K) to run from 0 to 1, and sharpen them, giving (n, points).
 
     The peak along `fibres` (n, 3) counts too, so a fibre through the plane is small.
     """
@@ -128,4 +129,4 @@ def _radii(odf: np.ndarray, in_plane: np.ndarray, fibres: np.ndarray) -> np.ndar
     peaks = np.sum(odf * basis_matrix(order, fibres), axis=1, keepdims=True)
     low = np.maximum(values.min(axis=1, keepdims=True), 0)
     high = np.maximum(values.max(axis=1, keepdims=True), peaks)
-    return (np.maximum(values - low, 0) / np.maximum(high - low, 1e-30)) ** 2
+    return (np.maximum(values - low, 0) / np.maximum(high - low, 1e-30)) ** _SHARPNESS

@@ -8,7 +8,7 @@ from nibabel.orientations import io_orientation
 
 from dipy_antipodal.quality.anisotropy import AnisotropyMap
 
-GLYPHS_ACROSS = 22
+GLYPHS_ACROSS = 18
 
 # By the world axis that a plane is normal to: its name, and the world axes that
 # run to the right and upwards on the page.
