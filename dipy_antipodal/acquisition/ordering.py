@@ -10,7 +10,10 @@ import numpy as np
 
 from dipy_antipodal.sphere.placement import first_minimum
 
-_TURNS_TRIED = 200
+RING_TURNS = 200
+"""How many rotations are tried for a shell, in a table that is all rings."""
+MANY_TURNS = 2000
+"""The same in any other table. More directions leave narrower gaps to find."""
 
 
 def _repulsion(directions: np.ndarray, sign: int) -> np.ndarray:
@@ -55,12 +58,12 @@ def _balanced_signs(directions: np.ndarray) -> np.ndarray:
         signs[best - 1] *= -1
 
 
-def turn_apart(shells: list[np.ndarray]) -> list[np.ndarray]:
+def turn_apart(shells: list[np.ndarray], turns: int = RING_TURNS) -> list[np.ndarray]:
     """Rotate each shell (n, 3) but the first as far as it gets from earlier ones."""
     turned = shells[:1]
     for shell in shells[1:]:
         earlier = np.concatenate(turned)
-        tried = [shell @ _rotation(k).T for k in range(1, _TURNS_TRIED + 1)]
+        tried = [shell @ _rotation(k).T for k in range(1, turns + 1)]
         closeness = [np.abs(candidate @ earlier.T).max() for candidate in tried]
         turned.append(tried[first_minimum(np.array(closeness))])
     return turned

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def compare_with_design(scan: Table, design: Table) -> DesignVerdict:
     # An excluded volume may stand for any volume of the design, or for none.
     with_excluded = np.ones((scan.n_volumes, len(design.bvals)), dtype=bool)
     with_excluded[scan.volumes] = agree
-    partners = _align(with_excluded)
+    partners = _align(with_excluded, np.isin(range(scan.n_volumes), scan.volumes))
     missing = np.setdiff1d(np.arange(len(design.bvals)), partners).tolist()
     partners, rows = partners[scan.volumes], np.arange(len(scan.volumes))
     played = (partners >= 0) & agree[rows, partners]
@@ -94,8 +95,8 @@ def _guesses(ours: np.ndarray, theirs: np.ndarray) -> Iterator[np.ndarray]:
     for first in range(0, len(ours), -(-len(ours) // _ANCHORS)):
         following = (first + 1 + np.arange(_PARTNERS)) % len(ours)
         pair = [first, following[np.abs(theirs[following] @ theirs[first]).argmin()]]
-        for sign in (1, -1):
-            yield _best_turn(ours[pair], theirs[pair] * [[1], [sign]])
+        for signs in product((1, -1), repeat=2):
+            yield _best_turn(ours[pair], theirs[pair] * np.c_[list(signs)])
 
 
 def _best_turn(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
@@ -104,24 +105,26 @@ def _best_turn(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     return left * [1, 1, np.linalg.det(left @ right)] @ right
 
 
-def _align(agree: np.ndarray) -> np.ndarray:
+def _align(agree: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Pair rows with columns in order, by the fewest edits. -1 is no partner.
 
     This is the edit distance, so that a volume that was dropped or added does not
-    make every later one differ.
+    make every later one differ. Only `counted` rows (n,) need a partner.
     """
     n, m = agree.shape
     steps = np.arange(m + 1, dtype=np.int32)
-    edits = np.add.outer(np.arange(n + 1, dtype=np.int32), steps)
+    edits = np.add.outer(np.cumsum([0, *counted], dtype=np.int32), steps)
     for i in range(n):
-        edits[i + 1, 1:] = np.minimum(edits[i, :-1] + ~agree[i], edits[i, 1:] + 1)
+        edits[i + 1, 1:] = np.minimum(
+            edits[i, :-1] + ~agree[i], edits[i, 1:] + counted[i]
+        )
         edits[i + 1] = np.minimum.accumulate(edits[i + 1] - steps) + steps
     partners = np.full(n, -1)
     while n and m:
         if edits[n, m] == edits[n - 1, m - 1] + (not agree[n - 1, m - 1]):
             n, m = n - 1, m - 1
             partners[n] = m
-        elif edits[n, m] == edits[n - 1, m] + 1:
+        elif edits[n, m] == edits[n - 1, m] + counted[n - 1]:
             n -= 1
         else:
             m -= 1

@@ -45,14 +45,18 @@ class ScannerValues(NamedTuple):
 
 def read_scanner_values(path: Path, console: Console) -> ScannerValues | None:
     """Read a Siemens, GE or Philips direction file. Return None for any other."""
-    if not path.is_file():  # a pipe could not be read a second time
+    if path.exists() and not path.is_file():  # a pipe cannot be read twice
         return None
-    text = read_text(path, _MAX_BYTES)
+    text = "\n".join(read_text(path, _MAX_BYTES).splitlines())
     with naming(path):
         if file := parse_direction_file(text):
             bvals, vectors = _played(path, file, console)
         elif "dti_vectors" in path.name.lower():  # its rows are like MRtrix3's
             bvals, vectors = _philips_rows(text)
+        elif path.suffix.lower() == ".dvs":
+            raise AntipodalError("has no line like Vector[0] = ( x, y, z ).")
+        elif path.match("tensor*.dat"):
+            raise AntipodalError("does not start with a count and then x y z rows.")
         else:
             return None
     # The lengths are in the b-values by now, and must not scale them again.

@@ -9,7 +9,9 @@ import numpy as np
 from dipy_antipodal.messages import AntipodalError, check_choice
 from dipy_antipodal.sphere.harmonics import legendre
 
-PLACEMENTS = ("optimal", "equiangular", "paper")
+RING_PLACEMENTS = ("optimal", "equiangular", "paper")
+FREE = "free"
+PLACEMENTS = (*RING_PLACEMENTS, FREE)
 OPTIMAL_TABLE = Path(__file__).with_name("optimal_colatitudes.json")
 
 
@@ -26,7 +28,12 @@ def first_minimum(scores: np.ndarray) -> int:
 @cache
 def place_rings(order: int, placement: str) -> tuple[float, ...]:
     """Return the colatitudes of the acquired rings in radians, the pole first."""
-    check_choice("placement", placement, PLACEMENTS)
+    if placement == FREE:
+        raise AntipodalError(
+            "The free placement has no rings. Get its directions from "
+            "antipodal_gradient_table(..., placement='free')."
+        )
+    check_choice("placement", placement, RING_PLACEMENTS)
     if order == 0:
         return (0.0,)
     band_limit = order + 1

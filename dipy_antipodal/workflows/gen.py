@@ -5,17 +5,31 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
+from dipy_antipodal.acquisition.counts import PlannedShell, plan_shells
+from dipy_antipodal.acquisition.duration import (
+    VOLUMES_PER_B0,
+    check_tr,
+    duration_text,
+    fill_time,
+)
 from dipy_antipodal.acquisition.generate import ORDERINGS, design_table
+from dipy_antipodal.acquisition.orders import DEFAULT_MAX_ORDER
 from dipy_antipodal.io.scanner import FORMATS
 from dipy_antipodal.io.staging import write_files
-from dipy_antipodal.messages import AntipodalError, inform
+from dipy_antipodal.messages import AntipodalError, UsageError, collect, inform, replay
 from dipy_antipodal.options import Options, PathLike, option
-from dipy_antipodal.sphere.placement import PLACEMENTS
+from dipy_antipodal.sphere.free import MAX_DIRECTIONS
+from dipy_antipodal.sphere.placement import FREE, PLACEMENTS
 from dipy_antipodal.workflows.parsers import Command
 from dipy_antipodal.workflows.plotting import draw_table, plot_option
 
 TABLE = "table"
+TIME = "scan time"
 OUTPUTS = "outputs"
+
+
+class _Default(int):
+    """A default that can be told from the same number given on purpose."""
 
 
 def _format_list(names: str | Sequence[str]) -> list[str]:
@@ -34,19 +48,33 @@ class GenOptions(Options):
 
     sh_order_max: int | Sequence[int] = option(
         (),
-        "The even SH order of each shell, or one order for all shells.",
+        "The even SH order of each shell, or one order for all shells. With "
+        "--minutes or --n_directions it may be left out, and then follows the b-value.",
         TABLE,
         metavar="ORDER",
-        required=True,
     )
     bvals: float | Sequence[float] = option(
         (), "The b-value of each shell, in s/mm^2.", TABLE, metavar="B", required=True
     )
     _: KW_ONLY
-    n_b0: int = option(1, "The number of b0 volumes.", TABLE, metavar="N")
+    n_directions: int | Sequence[int] | None = option(
+        None,
+        "The number of directions on each shell, or one for all shells, up to "
+        f"{MAX_DIRECTIONS}. Without it, a shell gets the fewest that give its order.",
+        TABLE,
+        metavar="N",
+    )
+    n_b0: int = option(
+        _Default(1),
+        "The number of b0 volumes. If it is left out under --minutes, one volume in "
+        f"{VOLUMES_PER_B0} is a b0.",
+        TABLE,
+        metavar="N",
+    )
     placement: str = option(
         "optimal",
-        "Where the rings of directions lie. 'optimal' lets the least noise through.",
+        "Where the directions of a shell with none to spare lie. 'optimal' is the "
+        "best of the rings. 'free' is off the rings, and lets less noise through.",
         TABLE,
         metavar="NAME",
         choices=PLACEMENTS,
@@ -58,6 +86,19 @@ class GenOptions(Options):
         TABLE,
         metavar="NAME",
         choices=ORDERINGS,
+    )
+    tr: float | None = option(
+        None,
+        "The seconds that one volume takes. The scan's duration is then printed.",
+        TIME,
+        metavar="SECONDS",
+        check=check_tr,
+    )
+    minutes: float | None = option(
+        None,
+        "Fill this much scan time with directions. It needs --tr.",
+        TIME,
+        metavar="M",
     )
     format: str | Sequence[str] = option(
         "fsl",
@@ -83,13 +124,41 @@ class GenOptions(Options):
     )
     out_plot: PathLike | None = plot_option()
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.minutes is not None and self.tr is None:
+            raise UsageError("--minutes needs --tr, the seconds that one volume takes.")
+        if self.minutes is not None and self.n_directions is not None:
+            raise UsageError(
+                "--minutes chooses the numbers of directions. Give either it or "
+                "--n_directions."
+            )
+        if self.orders is None and self.minutes is None and self.n_directions is None:
+            raise UsageError(
+                "Say how long the scan is, with --sh_order_max, --n_directions, or "
+                "--minutes and --tr."
+            )
+
+    @property
+    def orders(self) -> int | Sequence[int] | None:
+        """The orders that were given, if any."""
+        is_default = isinstance(self.sh_order_max, tuple) and not self.sh_order_max
+        return None if is_default else self.sh_order_max
+
 
 COMMAND = Command(
     "dipy_gen_antipodal",
-    "Write the gradient table with the fewest directions for each shell's order.",
-    "--sh_order_max ORDER [ORDER ...] --bvals B [B ...]",
+    "Design a gradient table for a scan time, a number of directions or an SH order.",
+    "--bvals B [B ...]\n         "
+    "(--minutes M --tr SECONDS | --n_directions N ... | --sh_order_max ORDER ...)",
     GenOptions,
     examples={
+        "Two shells in five minutes, at 3.5 s a volume.": (
+            "--bvals 1000 3000 --minutes 5 --tr 3.5"
+        ),
+        "60 directions for order 8, which survive a lost volume.": (
+            "--sh_order_max 8 --bvals 3000 --n_directions 60 --n_b0 6"
+        ),
         "45 directions at b = 3000, as antipodal.bval and antipodal.bvec.": (
             "--sh_order_max 8 --bvals 3000"
         ),
@@ -107,13 +176,10 @@ def run(**arguments: Any) -> None:
 
 def run_gen(options: GenOptions) -> list[Path]:
     """Write a table in each format, and print what to set on the console."""
-    table = design_table(
-        options.sh_order_max,
-        options.bvals,
-        options.n_b0,
-        options.placement,
-        options.ordering,
-    )
+    with collect() as messages:
+        shells, n_b0 = _plan(options)
+    replay(messages)
+    table = design_table(shells, n_b0, options.placement, options.ordering)
     rendered = {name: FORMATS[name](table) for name in options.format}
     files = {
         Path(options.out_dir, f"{options.out_prefix}{ending}"): text.encode("ascii")
@@ -125,12 +191,47 @@ def run_gen(options: GenOptions) -> list[Path]:
         files[plot] = draw_table(table, plot)
     write_files(files, force=options.force)
     inform(f"Wrote {len(table.bvals)} volumes to {', '.join(map(str, files))}.")
+    for line in _summary(shells, n_b0, options):
+        print(line)
 
     advice = [f"{name}: {one.console}" for name, one in rendered.items() if one.console]
     if advice:
         print(*advice, sep="\n")
         print(
             "Vendor files have not been tried on a scanner. Scan a phantom, and run "
-            "dipy_check_antipodal on its converted bval and bvec files."
+            "dipy_check_antipodal on its converted bval and bvec files, with --design."
         )
     return list(files)
+
+
+def _plan(options: GenOptions) -> tuple[list[PlannedShell], int]:
+    """Return the shells, and the number of b0s."""
+    shells = plan_shells(
+        options.orders, options.bvals, options.n_directions, options.placement
+    )
+    if options.minutes is None or options.tr is None:
+        return shells, options.n_b0
+    n_b0 = None if isinstance(options.n_b0, _Default) else options.n_b0
+    return fill_time(shells, options.minutes, options.tr, n_b0)
+
+
+def _summary(shells: list[PlannedShell], n_b0: int, options: GenOptions) -> list[str]:
+    """Say what was chosen. Minimal rings hold no choice, so they need no lines."""
+    lines = []
+    if options.tr or options.n_directions is not None or options.placement == FREE:
+        for shell in shells:
+            line = (
+                f"b = {shell.b:g}: {shell.n_directions} directions for order "
+                f"{shell.order}, with {shell.spare or 'none'} to spare."
+            )
+            on_rings = not shell.spare and options.placement != FREE
+            if shell.order > DEFAULT_MAX_ORDER and not on_rings:
+                line += f" Fit it with --sh_order_max {shell.order}."
+            lines.append(line)
+    if options.tr:
+        volumes = n_b0 + sum(shell.n_directions for shell in shells)
+        lines.append(
+            f"Duration: {duration_text(volumes, options.tr)} for {volumes} volumes, "
+            f"with {n_b0} at b = 0. The scanner's preparation comes on top."
+        )
+    return lines

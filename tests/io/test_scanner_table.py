@@ -67,7 +67,9 @@ def test_our_own_files_are_read_back(vendor, ordering, read):
     assert_close(table.bvecs[~table.is_b0], gtab.bvecs[~gtab.b0s_mask], 1e-5)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "encoding, end", [("utf-8", "\n"), ("utf-8-sig", "\r"), ("utf-16", "\r\n")]
+)
 @pytest.mark.parametrize(
     "text, name, console",
     [
@@ -77,8 +79,8 @@ def test_our_own_files_are_read_back(vendor, ordering, read):
         (PHILIPS.partition("\n")[2], "dti_vectors_input.txt", {}),
     ],
 )
-def test_forms_that_others_publish(text, name, console, encoding, read):
-    table, b_is_known = read(text.replace("\n", "\r\n"), name, encoding, **console)
+def test_forms_that_others_publish(text, name, console, encoding, end, read):
+    table, b_is_known = read(text.replace("\n", end), name, encoding, **console)
     assert b_is_known and table.bvals.round().tolist() == BVALS
     assert_close(table.bvecs[1:], BVECS)
 
@@ -148,6 +150,12 @@ def test_other_files_are_left_to_other_readers(text, read):
 def test_broken_files(text, count, message, read):
     with pytest.raises(AntipodalError, match=f"vectors.txt: .*{message}"):
         read(text, n_directions=count, b=1000)
+
+
+@pytest.mark.parametrize("name", ["a.dvs", "tensor5.dat"])
+def test_a_file_without_the_vectors_that_its_name_promises(name, read):
+    with pytest.raises(AntipodalError, match=f"{name}: .*y,? z"):
+        read("# nothing yet", name)
 
 
 def test_the_checker_takes_the_console_settings(check):

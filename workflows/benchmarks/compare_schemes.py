@@ -1,4 +1,4 @@
-"""Compare the ring placements with electrostatic tables. Needs MRtrix3's dirgen."""
+"""Compare our tables with electrostatic tables. Needs MRtrix3's dirgen."""
 
 import os
 import subprocess
@@ -11,7 +11,9 @@ import numpy as np
 from dipy.core.sphere import HemiSphere, disperse_charges
 
 from dipy_antipodal import AntipodalScheme, AntipodalWarning, OptimalAntipodalSHModel
-from dipy_antipodal.sphere.conditioning import conditioning
+from dipy_antipodal.acquisition.spacing import smallest_angle
+from dipy_antipodal.sphere.conditioning import conditioning, gain_after_loss
+from dipy_antipodal.sphere.free import free_directions
 from dipy_antipodal.sphere.harmonics import n_coefficients
 from scoring import on_sphere, print_table, scan, single_shell, truth
 from simulate import Tissue, crossings, relative_error
@@ -19,6 +21,7 @@ from simulate import Tissue, crossings, relative_error
 STARTS = 7
 B, SNR = 3000, 30
 ORIENTATIONS, REPEATS = 100, 300
+WITH_SPARE = ((4, 17), (4, 30), (6, 29), (6, 30), (8, 47), (8, 48), (8, 60), (10, 70))
 
 
 @cache
@@ -48,6 +51,8 @@ def designs(order: int, usual: tuple[int, ...] = ()) -> dict[str, list[np.ndarra
         for name in ("optimal", "equiangular", "paper")
     }
     for count in (n_coefficients(order), *usual):
+        label = f"ours, {count}" if count in usual else "`free`"
+        found[label] = [free_directions(order, count)]
         for name, make in (("dirgen", dirgen), ("disperse_charges", dipy_charges)):
             label = f"`{name}`, {count}" if count in usual else f"`{name}`"
             found[label] = [make(count, seed) for seed in range(1, STARTS + 1)]
@@ -89,8 +94,24 @@ def measure(order: int, directions: np.ndarray) -> list[float]:
     return [models[0].noise_gain, *(100 * error for error in errors)]
 
 
+def spare_row(order: int, count: int) -> list[object]:
+    """Give both gains and the smallest angle, for our table and for dirgen's."""
+    ours = [free_directions(order, count)]
+    theirs = [dirgen(count, seed) for seed in range(1, STARTS + 1)]
+    figures = (
+        (lambda table: conditioning(order, table).noise_gain, 3),
+        (lambda table: gain_after_loss(order, table), 2),
+        (smallest_angle, 1),
+    )
+    return [order, count] + [
+        spread([figure(table) for table in tables], digits)
+        for figure, digits in figures
+        for tables in (ours, theirs)
+    ]
+
+
 def main() -> None:
-    """Print the tables of docs/choosing-a-scheme.md."""
+    """Print the tables of docs/method.md."""
     warnings.simplefilter("ignore", AntipodalWarning)  # high noise gain is the point
     rows = [
         [order, n_coefficients(order)]
@@ -101,6 +122,14 @@ def main() -> None:
         for order in (4, 6, 8, 10, 12)
     ]
     print_table("Noise gain at the same N", ["order", "N", *designs(4)], rows)
+
+    rows = [spare_row(order, count) for order, count in WITH_SPARE]
+    header = ["order", "directions"] + [
+        f"{figure}, {whose}"
+        for figure in ("noise gain", "after a loss", "smallest angle")
+        for whose in ("ours", "`dirgen`")
+    ]
+    print_table("With spare directions", header, rows)
 
     header = ["table", "noise gain", "error, plain", "error, 0.006", "error, auto"]
     header += ["spread, plain", "spread, auto"]
