@@ -35,12 +35,13 @@ class BidsCohort(Cohort):
         paths = select_scans(
             root, bids.find_scans(root), options.participant_label, options.session_id
         )
+        self._dataset = dataset = bids.Inheritance(root)
         if options.join_runs:
-            self._joined = {a.runs[0]: a for a in find_acquisitions(root, paths)}
+            self._joined = {a.runs[0]: a for a in find_acquisitions(dataset, paths)}
             if not self._joined:
                 inform("No runs share a MultipartID, so --join_runs joins nothing.")
         else:
-            note_unjoined_runs(root, paths)
+            note_unjoined_runs(dataset, paths)
         later = {run for joined in self._joined.values() for run in joined.runs[1:]}
         return [Match(p, p.parent.relative_to(root)) for p in paths if p not in later]
 
@@ -55,11 +56,11 @@ class BidsCohort(Cohort):
         for number, run in enumerate(runs):
             files[role_in_run("dwi", number)] = run
             for role in ("bval", "bvec"):
-                found = bids.inherited(self._source, run, f".{role}")
+                found = self._dataset.nearest(run, f".{role}")
                 files[role_in_run(role, number)] = found
         if len(runs) > 1:
             inform(f"Joining {listed(run.name for run in runs)}.")
-            warn_of_different_phase_encodings(self._source, runs)
+            warn_of_different_phase_encodings(self._dataset, runs)
         return files
 
     def _map(self, pattern: Pattern, scan: Match) -> Path:

@@ -16,11 +16,13 @@ class Acquisition(NamedTuple):
     name: str  # what its results' names start with
 
 
-def find_acquisitions(root: Path, scans: list[Path]) -> list[Acquisition]:
+def find_acquisitions(
+    dataset: bids.Inheritance, scans: list[Path]
+) -> list[Acquisition]:
     """Group the runs that share a folder and a MultipartID. Lone runs are left out."""
     groups: dict[tuple[Path, str], list[Path]] = defaultdict(list)
     for scan in sorted(scans, key=_in_natural_order):
-        identifier = bids.metadata(root, scan).get("MultipartID")
+        identifier = dataset.metadata(scan).get("MultipartID")
         if identifier not in (None, ""):
             groups[scan.parent, str(identifier)].append(scan)
     groups = {key: runs for key, runs in groups.items() if len(runs) > 1}
@@ -56,10 +58,10 @@ def _with_identifier(name: str, identifier: str) -> str:
     return "_".join(parts)
 
 
-def note_unjoined_runs(root: Path, scans: list[Path]) -> None:
+def note_unjoined_runs(dataset: bids.Inheritance, scans: list[Path]) -> None:
     """Say so if runs that belong together are about to be fitted apart."""
     try:
-        acquisitions = find_acquisitions(root, scans)
+        acquisitions = find_acquisitions(dataset, scans)
     except AntipodalError as error:  # the fit itself needs none of these files
         warn(f"Cannot tell whether any runs belong together: {error}")
         return
@@ -71,10 +73,12 @@ def note_unjoined_runs(root: Path, scans: list[Path]) -> None:
         )
 
 
-def warn_of_different_phase_encodings(root: Path, runs: list[Path]) -> None:
+def warn_of_different_phase_encodings(
+    dataset: bids.Inheritance, runs: list[Path]
+) -> None:
     """Warn if joined runs are distorted differently."""
     directions = {
-        run.name: bids.metadata(root, run).get("PhaseEncodingDirection") for run in runs
+        run.name: dataset.metadata(run).get("PhaseEncodingDirection") for run in runs
     }
     if sum(map(bool, directions.values())) < 2:
         directions = {run.name: bids.label(run, "dir") for run in runs}

@@ -58,27 +58,40 @@ def most_specific(candidates: dict[Path, set[str]], scan: Path) -> Path | None:
     return best
 
 
-def _applicable(root: Path, scan: Path, extension: str) -> Iterator[Path]:
-    """Yield the files that apply to a scan by inheritance, the nearest first."""
-    for folder in (root / parent for parent in scan.relative_to(root).parents):
-        found = [*folder.glob(f"dwi{extension}"), *folder.glob(f"[!.]*_dwi{extension}")]
-        if best := most_specific({p: entities(p) for p in sorted(found)}, scan):
-            yield best
+class Inheritance:
+    """Finds the files that apply to a dataset's scans by the inheritance principle."""
 
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        # Kept, since every scan looks in the root, which may hold thousands of folders.
+        self._listings: dict[tuple[Path, str], dict[Path, set[str]]] = {}
 
-def inherited(root: Path, scan: Path, extension: str) -> Path:
-    """Find the scan's .bval or .bvec by the inheritance principle."""
-    if nearest := next(_applicable(root, scan, extension), None):
-        return nearest
-    raise AntipodalError(f"No {extension} file applies to {scan}.")
+    def nearest(self, scan: Path, extension: str) -> Path:
+        """Return the scan's .bval or .bvec."""
+        if found := next(self._applicable(scan, extension), None):
+            return found
+        raise AntipodalError(f"No {extension} file applies to {scan}.")
 
+    def metadata(self, scan: Path) -> Json:
+        """Merge the JSON files that apply to a scan. A nearer file's keys win."""
+        merged: Json = {}
+        for path in self._applicable(scan, ".json"):
+            merged = read_json(path) | merged
+        return merged
 
-def metadata(root: Path, scan: Path) -> Json:
-    """Merge the JSON files that apply to a scan. A nearer file's keys win."""
-    merged: Json = {}
-    for path in _applicable(root, scan, ".json"):
-        merged = read_json(path) | merged
-    return merged
+    def _applicable(self, scan: Path, extension: str) -> Iterator[Path]:
+        """Yield the one file that applies in each folder, the nearest first."""
+        for parent in scan.relative_to(self._root).parents:
+            if best := most_specific(self._listing(parent, extension), scan):
+                yield best
+
+    def _listing(self, parent: Path, extension: str) -> dict[Path, set[str]]:
+        if (parent, extension) not in self._listings:
+            folder = self._root / parent
+            names = (f"dwi{extension}", f"[!.]*_dwi{extension}")
+            found = sorted(path for name in names for path in folder.glob(name))
+            self._listings[parent, extension] = {p: entities(p) for p in found}
+        return self._listings[parent, extension]
 
 
 def derivative_name(source: str, shell: int | None, suffix: str, extension: str) -> str:

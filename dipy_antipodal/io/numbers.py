@@ -25,7 +25,10 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\ufeff\u200b\x1a", "")
     | {"|": ";"}
 )
-_COMMENT = re.compile(r"(?:^|(?<=\s))(?:#|%|//).*")
+# A spreadsheet's error, such as #DIV/0!, is a bad value and not a comment.
+_COMMENT = re.compile(
+    r"(?:^|(?<=\s))(?:#(?!N/A|DIV/0|NAME\?|(?:NUM|REF|VALUE)!)|%|//).*"
+)
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?", re.I)
 _NUMBER_LIKE = re.compile(r"[-+.]*\d")
 _MISSING = re.compile(r"[-+]?(nan(\(ind\))?|inf)|n/?a", re.I)

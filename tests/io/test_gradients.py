@@ -215,3 +215,9 @@ def test_frames(handedness, tmp_path):
         read_gradients(*files, frame="voxel")
     with pytest.raises(AntipodalError, match="bvec, voxel, world"):
         read_gradients(*files, affine=affine, frame="scanner")
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#VALUE!"])
+def test_a_spreadsheets_error_is_not_a_comment(error):
+    with pytest.raises(AntipodalError, match=r"row 2: .* is not a number"):
+        parse_numbers(f"#NOTE! 1 2\n{error},0,1,900\n1,0,0,900".encode())
