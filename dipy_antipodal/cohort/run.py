@@ -3,6 +3,7 @@
 from contextlib import closing
 
 from dipy_antipodal.cohort.bids_cohort import BidsCohort
+from dipy_antipodal.cohort.index import write_index
 from dipy_antipodal.cohort.ledger import Ledger
 from dipy_antipodal.cohort.likeness import warn_of_differences
 from dipy_antipodal.cohort.options import FitOptions
@@ -35,6 +36,8 @@ def run_fit(options: FitOptions) -> dict[str, list[str]]:
     warn_of_differences(results, options)
     if summary:
         write_summary(summary, results, options)
+    if index := cohort.own_outputs.get("index"):
+        write_index(index, results, ledger.with_results)
     ledger.close()
     return _outputs(ledger.with_results, cohort)
 

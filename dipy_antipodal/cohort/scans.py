@@ -37,6 +37,8 @@ class Cohort:
     def own_outputs(self) -> dict[str, Path]:
         """The outputs that speak of all scans at once, by their kind."""
         names = {"summary": self._options.out_summary}
+        if self.is_batch and self._options.out_report:
+            names["index"] = "index.html"
         return {kind: self.out_dir / name for kind, name in names.items() if name}
 
     def _path(self, text: PathLike) -> Path:

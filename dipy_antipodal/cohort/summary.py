@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 
 from dipy_antipodal.cohort.options import FitOptions
@@ -10,8 +11,16 @@ from dipy_antipodal.cohort.results import Result
 from dipy_antipodal.io.destinations import check_writable
 from dipy_antipodal.io.staging import recover, write_files
 from dipy_antipodal.messages import logger
+from dipy_antipodal.report.index import QualityFigures
 
-COLUMNS: list[tuple[str, Callable[[Result], object]]] = [
+Column = tuple[str, Callable[[Result], object]]
+
+
+def _quality_column(name: str) -> Column:
+    return name, lambda result: getattr(QualityFigures.of(result.sidecar), name)
+
+
+COLUMNS: list[Column] = [
     ("scan", lambda result: result.scan),
     ("status", lambda result: result.status),
     ("b", lambda result: result.b),
@@ -19,6 +28,7 @@ COLUMNS: list[tuple[str, Callable[[Result], object]]] = [
     ("order", lambda result: result.parameters.get("Order")),
     ("noise_gain", lambda result: result.parameters.get("NoiseGain")),
     ("sigma", lambda result: result.parameters.get("Sigma")),
+    *(_quality_column(figure.name) for figure in fields(QualityFigures)),
     ("output", lambda result: result.output),
     ("reason", lambda result: result.reason),
     ("warnings", lambda result: " | ".join(result.warnings)),

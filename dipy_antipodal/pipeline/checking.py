@@ -118,4 +118,5 @@ def describe_quality(plan: "Plan", inspection: Inspection) -> Json:
         ],
         "BadVolumes": slices.bad_volumes,
         "LostSlices": slices.lost_slices,
+        "Findings": fit_findings(plan, inspection),
     }

@@ -96,8 +96,8 @@ class Inspection:
         slices, findings = self.slices, []
         if not repaired and slices.repairable.any():
             findings.append(
-                f"The other volumes contradict {self.describe_repairable()}. Fit with "
-                "--repair to leave them out."
+                f"The signal is wrong in {self.describe_repairable()}. Fit with "
+                "--repair to leave bad slices out."
             )
         if lost := slices.lost_slices:
             findings.append(

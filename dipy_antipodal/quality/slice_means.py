@@ -12,7 +12,7 @@ from dipy_antipodal.reconst.voxels import Block
 _ENOUGH_IN_A_SLICE = 4096  # voxels; of larger slices only some are used
 # Voxels that vary by less than this share of their mean all get about one weight.
 _LEAST_SPREAD = 0.15
-_CORRELATED = 2  # about this many neighbouring voxels vary as one
+_CORRELATED = 4  # about this many neighbouring voxels vary as one
 _DARKEST = 0.02  # of a slice's mean; it keeps the logarithm of a blank slice finite
 
 

@@ -17,6 +17,7 @@ from dipy_antipodal.sphere.harmonics import basis_matrix, highest_order
 _PAGE_INCHES = 9.6
 _MARGIN = 0.08  # of the tissue's extent, on each side; the labels go there
 _SHARPNESS = 1.5  # a power; Q-ball ODFs are too round to read at this size
+_LEAST_FULL_GFA = 0.1  # or the noise in an isotropic phantom would be drawn as fibres
 _OUTLINE_POINTS = 48
 _GLYPH_RADIUS = 0.62  # of a voxel; glyphs are narrow, so they seldom touch
 
@@ -75,6 +76,7 @@ def grey_figure(maps: list[PlaneMaps], images: list[np.ndarray], label: str) -> 
 def _strengths(maps: list[PlaneMaps]) -> list[np.ndarray]:
     """Return each plane's GFA in the tissue, scaled to run from 0 to 1."""
     top = brightest(np.concatenate([found.gfa[found.tissue] for found in maps]))
+    top = max(top, _LEAST_FULL_GFA)
     return [np.minimum(found.gfa / top, 1) * found.tissue for found in maps]
 
 

@@ -29,6 +29,8 @@ footer { margin-top: 2rem; }
 .ranking { border-collapse: collapse; width: 100%; margin-top: 1rem; }
 .ranking th, .ranking td { padding: 0.3rem 0.6rem; border-bottom: 1px solid #ddd;
                            vertical-align: top; }
+.ranking td:first-child { min-width: 12rem; }
+.short { white-space: nowrap; }
 """
 
 

@@ -167,7 +167,10 @@ def _shell_section(shell: ShellSummary) -> list[str]:
             "The mean signal over all directions.",
         ),
         _figure(
-            maps.grey_figure(planes, [found.gfa for found in planes], "GFA"),
-            f"Generalised fractional anisotropy (GFA) of the {settings.odf_type} ODF.",
+            maps.grey_figure(
+                planes, [found.gfa * found.tissue for found in planes], "GFA"
+            ),
+            f"Generalised fractional anisotropy (GFA) of the {settings.odf_type} ODF, "
+            "in the tissue.",
         ),
     ]

@@ -170,3 +170,13 @@ def test_dipy_track_follows_the_bundles(stored, fit, tmp_path):
     assert len(lines) > 0.9 * seeds.sum() and np.mean(off.min(axis=1) < 8) > 0.85
     for bundle in range(2):  # some get through the crossing, from end to end
         assert np.sum((off[:, bundle] < 8) & (np.linalg.norm(spans, axis=1) > 40)) > 20
+
+
+@pytest.mark.parametrize("handedness", [1, -1])
+def test_a_mirrored_odf_earns_a_warning(handedness, fit, gtab, tmp_path):
+    scan = write_scan(tmp_path / "d.nii", random_data(gtab), gtab, oblique(handedness))
+    assert fit(scan).succeeded().err == ""
+    flags = (scan, "--force", "--out_odf", "odf.nii")
+    assert ("--sh_frame voxel" in fit(*flags).succeeded().err) == (handedness > 0)
+    for safe in (("--sh_frame", "voxel"), ("--mrtrix",)):
+        assert fit(*flags, *safe).succeeded().err == ""
