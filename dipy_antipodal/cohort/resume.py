@@ -83,7 +83,10 @@ def _inspect(plan: Plan, shell: int) -> _Found:
     intact = {path for path in listed if fingerprint(path) == recorded[path]}
     # A changed image that still reads is somebody's work.
     changed = {path for path in listed - intact if path.name.endswith(NIFTI_SUFFIXES)}
-    complete = len(intact) == len(paths) and len(sidecars) == len(stored)
+    missing = stored.keys() - sidecars
+    if content["GeneratedBy"].get("Version") == "0.1.0":  # its GFA had no sidecar
+        missing -= {file.sidecar for file in files if file.kind == "gfa"}
+    complete = len(intact) == len(paths) and not missing
     return _Found(complete, sidecars | intact | set(filter(is_damaged, changed)))
 
 

@@ -18,6 +18,7 @@ from dipy_antipodal.pipeline.products import (
 )
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.prediction import Predictor
+from dipy_antipodal.reconst.settings import Settings
 from dipy_antipodal.sphere.harmonics import WORKING_BASIS
 
 if TYPE_CHECKING:
@@ -104,6 +105,11 @@ class FittedScan(ImageProduct):
     def bids_suffix(kind: str) -> str:
         """Return what ends its name in a BIDS derivative."""
         return _BIDS_SUFFIX
+
+    @staticmethod
+    def quantity(settings: Settings) -> str:
+        """Name what it holds, for its sidecar."""
+        return "dwi"
 
     @staticmethod
     def companions(options: "ScanOptions") -> list[type[Product]]:

@@ -41,8 +41,6 @@ def _describe_coefficients(of: str, options: "ScanOptions") -> str:
 
 
 class _Signal(ShellImage):
-    has_sidecar = True
-
     @staticmethod
     def quantity(settings: Settings) -> str:
         return "signal"
@@ -56,8 +54,6 @@ class _Signal(ShellImage):
 
 
 class _Odf(ShellImage):
-    has_sidecar = True
-
     @staticmethod
     def quantity(settings: Settings) -> str:
         return settings.odf_type
@@ -82,6 +78,10 @@ class _Odf(ShellImage):
 class _Gfa(ShellImage):
     is_3d = True
 
+    @staticmethod
+    def quantity(settings: Settings) -> str:
+        return "gfa"
+
     @classmethod
     def description(cls, options: "ScanOptions") -> str:
         return f"{SIGNATURE} GFA of the {options.odf_type} ODF"
@@ -95,6 +95,10 @@ class _Gfa(ShellImage):
 
 
 class _Rish(ShellImage):
+    @staticmethod
+    def quantity(settings: Settings) -> str:
+        return "rish"
+
     @classmethod
     def description(cls, options: "ScanOptions") -> str:
         return f"{SIGNATURE} power of the signal in degrees 0, 2, ..."

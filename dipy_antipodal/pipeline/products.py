@@ -129,6 +129,7 @@ class Product:
 class ImageProduct(Product):
     """A float32 NIfTI image on the scan's grid."""
 
+    has_sidecar = True
     is_3d: ClassVar[bool] = False
 
     def __init__(self, file: OutputFile, run: Run) -> None:

@@ -15,7 +15,7 @@ from dipy_antipodal.io.sidecar import (
 )
 from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.pipeline.checking import describe_quality
-from dipy_antipodal.pipeline.products import Run
+from dipy_antipodal.pipeline.products import OutputFile, Run
 from dipy_antipodal.reconst.calibrate import Calibration
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
@@ -28,7 +28,11 @@ _DESCRIPTIONS = {
     "signal": "Spherical harmonic coefficients of the diffusion signal on one shell",
     "qball": "Spherical harmonic coefficients of the Q-ball ODF",
     "csa": "Spherical harmonic coefficients of the constant solid angle ODF",
+    "gfa": "Generalised fractional anisotropy of the ODF of one shell",
+    "rish": "Power of the signal on one shell in each degree: 0, 2, and so on",
+    "dwi": "The fitted signal, on the gradient table beside it",
 }
+_COEFFICIENTS = ("signal", "qball", "csa")
 
 
 def write_sidecars(run: Run) -> None:
@@ -36,17 +40,15 @@ def write_sidecars(run: Run) -> None:
     plan = run.plan
     fingerprints = {f.path: fingerprint(run.staging[f.path]) for f in plan.files}
     for file in plan.files:
-        if file.sidecar is None or file.shell is None:
+        if file.sidecar is None:
             continue
-        calibration = run.fitter.calibrations[file.shell]
-        quantity = file.product.quantity(calibration.settings)
-        design, frame = plan.designs[file.shell], plan.options.frame
-        content = _describe_fit(quantity, design, calibration, frame) | {
+        together = plan.files if file.shell is None else plan.files_of(file.shell)
+        content = _describe_image(file, run) | {
             "Settings": plan.options.record(),
             "Inputs": plan.inputs,
             "Outputs": {
                 name_from(file.sidecar, other.path): fingerprints[other.path]
-                for other in plan.files_of(file.shell)
+                for other in together
             },
             "Warnings": run.warnings(),
         }
@@ -62,21 +64,47 @@ def name_from(sidecar: Path, path: Path) -> str:
     return Path(os.path.relpath(path, sidecar.parent)).as_posix()
 
 
-def _describe_fit(
-    quantity: str, design: Design, calibration: Calibration, frame: str
-) -> Json:
-    """Say what an image of the "signal", or of a "qball" or "csa" ODF, holds."""
-    settings = calibration.settings
+def _describe_image(file: OutputFile, run: Run) -> Json:
+    """Say what an image holds, and how it was fitted."""
+    plan, calibrations = run.plan, run.fitter.calibrations
+    settings, frame = plan.options.settings, plan.options.frame
+    quantity = file.product.quantity(settings)
+    content: Json = {
+        "FormatVersion": FORMAT_VERSION,
+        "GeneratedBy": {"Name": SIGNATURE, "Version": __version__},
+        "Quantity": quantity,
+    }
+    if file.shell is None:  # each shell's own sidecars say the rest
+        parameters: Json = {
+            "Shells": [design.shell.b for design in plan.designs],
+            "Orders": [design.order for design in plan.designs],
+            "Normalized": False,
+        }
+    else:
+        design = plan.designs[file.shell]
+        parameters = _describe_fit(quantity, design, calibrations[file.shell])
+        if quantity in _COEFFICIENTS:
+            content |= _describe_coefficients(design.order, settings.sh_basis, frame)
+    model = {"Description": _DESCRIPTIONS[quantity], "Parameters": parameters}
+    return content | {"Model": model}
+
+
+def _describe_coefficients(order: int, sh_basis: str, frame: str) -> Json:
     encoding = {
         "Type": "sh",
         "EncodingAxis": 3,
         "Reference": _REFERENCES[frame],
-        "SphericalHarmonicDegree": design.order,
+        "SphericalHarmonicDegree": order,
     }
-    if settings.sh_basis in _BEP016_BASES:
-        encoding["SphericalHarmonicBasis"] = _BEP016_BASES[settings.sh_basis]
-    shell = design.shell
-    parameters = {
+    if sh_basis in _BEP016_BASES:
+        encoding["SphericalHarmonicBasis"] = _BEP016_BASES[sh_basis]
+    return {"Basis": sh_basis, "Frame": frame, "OrientationEncoding": encoding}
+
+
+def _describe_fit(quantity: str, design: Design, calibration: Calibration) -> Json:
+    settings, shell = calibration.settings, design.shell
+    is_of_odf = quantity not in ("signal", "rish")
+    return {
         "Shell": shell.b,
         "BValueRange": [float(shell.bvals.min()), float(shell.bvals.max())],
         "Volumes": shell.volumes.tolist(),
@@ -87,17 +115,7 @@ def _describe_fit(
         **_describe_smoothing(settings),
         "Sigma": calibration.sigma.level,
         "SigmaSource": calibration.sigma.source,
-        "Normalized": settings.normalize
-        or (quantity != "signal" and len(design.b0_volumes) > 0),
-    }
-    return {
-        "FormatVersion": FORMAT_VERSION,
-        "GeneratedBy": {"Name": SIGNATURE, "Version": __version__},
-        "Quantity": quantity,
-        "Basis": settings.sh_basis,
-        "Frame": frame,
-        "OrientationEncoding": encoding,
-        "Model": {"Description": _DESCRIPTIONS[quantity], "Parameters": parameters},
+        "Normalized": settings.normalize or (is_of_odf and len(design.b0_volumes) > 0),
     }
 
 

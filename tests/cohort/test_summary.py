@@ -100,3 +100,13 @@ def test_a_table_replaces_only_what_it_may(fit, scan):
     assert flow.last_generated_outputs["out_summary"] == "one.tsv"
     assert [row["output"] for row in read_summary("one.tsv")] == ["sh.nii.gz"]
     fit(scan, "--out_summary", "one.tsv", "--out_sh", "b.nii").refused("one.tsv exists")
+
+
+def test_every_map_has_a_sidecar_and_resuming_restores_it(fit, scan):
+    maps = [f"--out_{kind}={kind}.nii" for kind in ("gfa", "rish", "dwi")]
+    fit(scan, *maps).succeeded()
+    for kind in ("gfa", "rish", "dwi"):
+        Path(f"{kind}.json").unlink()
+        fit(scan, *maps, "--skip_existing").succeeded()
+        sidecar = json.loads(Path(f"{kind}.json").read_text())
+        assert sidecar["Quantity"] == kind and "OrientationEncoding" not in sidecar
