@@ -14,7 +14,8 @@ from dipy_antipodal.acquisition.orders import (
     order_for_b,
 )
 from dipy_antipodal.acquisition.played import MOTION_DEGREES, DesignVerdict
-from dipy_antipodal.acquisition.table import LOW_B
+from dipy_antipodal.acquisition.shells import find_shells, why_maybe_several
+from dipy_antipodal.acquisition.table import LOW_B, Table
 from dipy_antipodal.sphere.harmonics import highest_order, n_coefficients
 
 LOPSIDED = 0.35
@@ -44,6 +45,12 @@ def table_findings(verdict: TableVerdict, b_is_known: bool = True) -> list[str]:
         findings += _coverage_findings(name, shell)
         findings += _order_findings(name, shell, b_is_known)
     return findings
+
+
+def grouping_findings(table: Table) -> list[str]:
+    """Name the shells of a shelled table that may each be several."""
+    doubts = (why_maybe_several(shell, table) for shell in find_shells(table))
+    return [doubt for doubt in doubts if doubt]
 
 
 def design_findings(verdict: DesignVerdict, n_volumes: int) -> list[str]:

@@ -11,13 +11,13 @@ HIGH_GAIN = 2.0
 WELL_CONDITIONED_GAIN = 3.0
 """An ordinary table's default order stays within this."""
 _SINGULAR_GAIN = 1e4  # beyond it, float32 data leave no correct digits to speak of
-_ORDER_BELOW_B = {2: 750, 4: 1500, 6: 2500}  # and DEFAULT_MAX_ORDER from there on
+# Up to each b, the order loses about 2% of a single fibre's signal, or less.
+_ORDER_BELOW_B = {2: 600, 4: 1500, 6: 2500, 8: 5500, 10: float("inf")}
 
 
 def order_for_b(b: float) -> int:
     """Return the lowest order that holds the detail of white matter at `b`."""
-    enough = (order for order, limit in _ORDER_BELOW_B.items() if b < limit)
-    return next(enough, DEFAULT_MAX_ORDER)
+    return next(order for order, limit in _ORDER_BELOW_B.items() if b < limit)
 
 
 def why_unsupported(shell: Shell, order: int) -> str | None:

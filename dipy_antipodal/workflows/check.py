@@ -7,7 +7,11 @@ from json import dumps
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dipy_antipodal.acquisition.findings import design_findings, table_findings
+from dipy_antipodal.acquisition.findings import (
+    design_findings,
+    grouping_findings,
+    table_findings,
+)
 from dipy_antipodal.acquisition.judge import judge_table
 from dipy_antipodal.acquisition.played import compare_with_design
 from dipy_antipodal.acquisition.table import Table
@@ -165,6 +169,8 @@ def _table_section(given: TableInput) -> Section:
     verdict = judge_table(given.table)
     keys = asdict(verdict) | {"b_is_known": given.b_is_known}
     findings = table_findings(verdict, given.b_is_known)
+    if verdict.shells:
+        findings += grouping_findings(given.table)
     return Section(keys, table_as_text(verdict), findings)
 
 

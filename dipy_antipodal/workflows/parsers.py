@@ -13,7 +13,8 @@ from dipy_antipodal.options import Option, Options
 
 _EXIT_CODES = (
     "Exit codes: 0 done, 1 bad input or a failed write, 2 bad options, 3 some scans of "
-    "a cohort failed, 128 + N stopped by signal N."
+    "a cohort failed, 4 findings under the checker's --strict, "
+    "128 + N stopped by signal N."
 )
 
 

@@ -82,6 +82,14 @@ def test_a_real_grid_is_judged_as_far_as_it_can_be(check):
     check(*files, "--out_plot", "p.png").refused("Leave it out")
 
 
+def test_shells_that_are_taken_as_one_are_pointed_out(gen, check):
+    gen("--bvals", 1000, 2000, "--n_directions", 25, "--n_b0", 4).succeeded()
+    bvals = np.loadtxt("antipodal.bval")
+    np.savetxt("antipodal.bval", np.where(bvals == 2000, 1040, bvals))
+    assert "taken as one" in verdict(check("antipodal.bval", "--json"))["findings"][-1]
+    check("antipodal.bval", "--shell_tolerance", 30, "--strict").succeeded()
+
+
 def test_bad_requests(gen, check):
     gen(*GOOD, "--format", "fsl", "mrtrix").succeeded()
     check("antipodal.b", "--design", "lost.dvs").refused("lost.dvs", "cannot read")
