@@ -11,8 +11,8 @@ from dipy_antipodal.sphere.harmonics import n_coefficients
 
 VOLUMES_PER_B0 = 12
 """Unless told otherwise, a scan that fills a time has one b0 in this many volumes."""
-SHARE_EXPONENT = 0.5
-"""Directions go to shells in proportion to this power of b, above their minimum."""
+SPARE_ADVISED = 3
+"""With this many spare directions, losing one leaves a noise gain of about 1.3."""
 
 _LONGEST_TR = 60.0  # seconds; a longer one was given in milliseconds
 
@@ -69,31 +69,36 @@ def fill_time(
 
 
 def share_out(
-    shells: list[PlannedShell], budget: int, exponent: float = SHARE_EXPONENT
+    shells: list[PlannedShell], budget: int, exponent: float = 0.0
 ) -> list[PlannedShell]:
-    """Give out directions one by one, each to the shell furthest below its share."""
-    counts = [shell.n_directions for shell in shells]
+    """Give each shell a few spare directions, and then even out the counts.
 
-    def fullness(i: int) -> float:
-        # Rounded, so that a tie goes to the first shell on every platform.
-        return round(math.log(counts[i] + 0.5) - exponent * math.log(shells[i].b), 9)
+    With an `exponent`, the counts follow that power of b instead. Even counts did
+    as well as any: see workflows/benchmarks/scan_time.py.
+    """
+    shells = list(shells)
 
-    for _ in range(budget - sum(counts)):
+    def need(i: int) -> tuple[int, float]:
+        b, _, count = shells[i]
+        return min(shells[i].spare, SPARE_ADVISED), count / b**exponent
+
+    for _ in range(budget - sum(shell.n_directions for shell in shells)):
         with_room = [
             i
-            for i, s in enumerate(shells)
-            if counts[i] + 1 in available_counts(s.order)
+            for i, shell in enumerate(shells)
+            if shell.n_directions + 1 in available_counts(shell.order)
         ]
         if with_room:
-            counts[min(with_room, key=fullness)] += 1
-    return [s._replace(n_directions=n) for s, n in zip(shells, counts, strict=True)]
+            i = min(with_room, key=need)
+            shells[i] = shells[i]._replace(n_directions=shells[i].n_directions + 1)
+    return shells
 
 
 def _volumes_in(minutes: float, tr: float) -> int:
     check_tr(tr)
     if not isinstance(minutes, Real) or not 0 < minutes < math.inf:
         raise AntipodalError(f"--minutes must be a number above 0; got {minutes!r}.")
-    # Rounded first, since 4.1 * 60 / 4.1 falls just short of 60.
+    # Rounded first, since 4.1 * 60 / 3 falls just short of 82.
     return math.floor(min(round(minutes * 60 / tr, 6), MAX_VOLUMES))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dipy_antipodal.acquisition.duration import b0s_for
+from dipy_antipodal.acquisition.duration import SPARE_ADVISED, b0s_for
 from dipy_antipodal.acquisition.grouping import FEWEST_DIRECTIONS
 from dipy_antipodal.acquisition.judge import ShellVerdict, TableVerdict, WholeVerdict
 from dipy_antipodal.acquisition.orders import (
@@ -25,7 +25,6 @@ BUNCHED_SPAN = 1 / 3
 """The b0s are bunched if the first and last are within this part of the scan."""
 
 _FEWEST_TO_BALANCE = 6  # fewer directions are lopsided whatever their signs
-_SPARE_ADVISED = 3  # from here on, a lost direction leaves a noise gain near 1.3
 _MOST_LISTED = 12
 
 
@@ -143,7 +142,7 @@ def _order_findings(name: str, shell: ShellVerdict, b_is_known: bool) -> Iterato
     if (row := rows.get(order := shell.default_order)) is None:
         return
     if (row.gain_after_loss or np.inf) > WELL_CONDITIONED_GAIN:
-        count = max(shell.distinct, n_coefficients(order) + _SPARE_ADVISED)
+        count = max(shell.distinct, n_coefficients(order) + SPARE_ADVISED)
         yield (
             f"{name} has nothing to spare at order {order}: if one volume is lost, the "
             f"fit may drop to order {order - 2}. Add spare directions (--n_directions "

@@ -35,9 +35,19 @@ def test_a_number_of_b0s_that_is_given_is_kept(gen):
     assert counts() == {0: 4, 2000: 36}
 
 
+@pytest.mark.parametrize(
+    "volumes, low, high",
+    [(60, 15, 45), (62, 16, 46), (66, 18, 48), (80, 32, 48), (121, 61, 60)],
+)
+def test_spare_directions_come_first_and_then_even_counts(volumes, low, high, gen):
+    gen(*TWO_SHELLS, "--minutes", volumes / 10, "--tr", 6, "--n_b0", 0).succeeded()
+    assert counts() == {1000: low, 3000: high}
+
+
 def test_a_full_shell_leaves_its_time_to_the_others(gen):
-    gen("--bvals", 200, 5000, "--minutes", 14, "--tr", 3, "--n_b0", 10).succeeded()
-    assert counts() == {0: 10, 200: 120, 5000: 150}
+    request = ("--sh_order_max", 4, 16, "--minutes", 10, "--tr", 3, "--n_b0", 10)
+    gen(*TWO_SHELLS, *request).succeeded()
+    assert counts() == {0: 10, 1000: 37, 3000: 153}
 
 
 def test_more_time_than_the_shells_can_use(gen):
