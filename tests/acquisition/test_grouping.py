@@ -112,3 +112,21 @@ def test_b0s_that_eddy_has_turned(count, rng):
     bvals = np.repeat([60, 1000], [count, 30])
     with pytest.raises(AntipodalError, match="--b0_threshold 70"):
         select_shell(table_of(bvals, np.r_[b0s, even(30, rng)], n_b0=0), None)
+
+
+def test_a_wide_gap_among_few_values_may_be_chance(rng):
+    bvals = np.array([880, 895, 910, 925, 940, 1040, 1060, 1080])
+    assert counts(bvals, even(8, rng)) == [8]
+
+
+def test_a_wide_gap_among_many_values_is_not_chance(rng):
+    bvals = np.r_[np.linspace(1960, 2040, 30), np.linspace(2160, 2240, 30)]
+    assert counts(bvals, unit(rng.standard_normal((60, 3)) * [3, 1, 1])) == [30, 30]
+
+
+def test_groups_that_run_into_each_other_are_not_shells(rng):
+    bvals = np.concatenate(
+        [np.linspace(b, 1.12 * b, 8) for b in 1000 * 1.2 ** np.arange(8)]
+    )
+    with pytest.raises(AntipodalError, match="at most 8 distinct directions"):
+        counts(bvals, even(64, rng))

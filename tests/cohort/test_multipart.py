@@ -110,3 +110,11 @@ def test_a_broken_json_matters_only_when_joining(fit, runs):
     beside(runs[0], ".json").write_text("{")
     fit(*JOIN).refused("run-1_dwi.json")
     assert "Cannot tell" in fit("study", "--bids").succeeded().err
+
+
+def test_an_extra_volume_in_a_run_has_its_number_in_the_whole_scan(fit, runs):
+    expected, data = joined_fit(runs), load(runs[1])
+    save(runs[1], np.concatenate([data, 9 * data[..., :1]], axis=-1))
+    assert "--exclude 32." in fit(*JOIN).err
+    fit(*JOIN, "--exclude", 32).succeeded()
+    assert_close(load(RESULT), expected)

@@ -168,3 +168,18 @@ def test_a_mask_that_may_be_one_subjects_is_a_warning(mask, is_named, fit):
     warnings = fit("in/*/dwi.nii", "--mask", mask).succeeded().err.splitlines()
     assert len(warnings) == is_named
     assert all("s10/dwi.nii" in line and "named for s1," in line for line in warnings)
+
+
+def test_one_sessions_mask_is_a_warning_for_the_others(fit, sessions):
+    mask = save(Path("m/sub-1_ses-a_mask.nii"), np.ones((4, 3, 2)))
+    run = fit("study", "--bids", "--participant_label", 1, "--mask", mask).succeeded()
+    (warning,) = run.err.splitlines()
+    assert "sub-1_ses-b_dwi" in warning and "named for ses-a" in warning
+
+
+def test_one_mask_among_several_scans_is_not_shared(fit):
+    for seed, name in enumerate("ab"):
+        add_scan(f"in/{name}_dwi.nii", seed)
+    save(Path("in/a_mask.nii"), np.ones((4, 3, 2)))
+    run = fit("in/*_dwi.nii", "--mask", "in/*_mask.nii")
+    assert "1 fitted, 0 skipped, 1 failed: in/b_dwi.nii" in run.err
