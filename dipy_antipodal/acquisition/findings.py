@@ -16,6 +16,7 @@ from dipy_antipodal.acquisition.orders import (
 from dipy_antipodal.acquisition.played import MOTION_DEGREES, DesignVerdict
 from dipy_antipodal.acquisition.shells import find_shells, why_maybe_several
 from dipy_antipodal.acquisition.table import LOW_B, Table
+from dipy_antipodal.sphere.free import MAX_DIRECTIONS
 from dipy_antipodal.sphere.harmonics import highest_order, n_coefficients
 
 LOPSIDED = 0.35
@@ -129,7 +130,7 @@ def _order_findings(name: str, shell: ShellVerdict, b_is_known: bool) -> Iterato
         yield (
             f"{name} is unevenly spread: its {shell.distinct} directions give {result} "
             f"at order {hoped}. Fit it with --smooth auto, and design the next scan "
-            f"with --n_directions {shell.distinct}."
+            f"with --n_directions {min(shell.distinct, MAX_DIRECTIONS)}."
         )
     needed = order_for_b(shell.b) if b_is_known else 2
     if shell.highest_order < needed:
@@ -143,10 +144,12 @@ def _order_findings(name: str, shell: ShellVerdict, b_is_known: bool) -> Iterato
         return
     if (row.gain_after_loss or np.inf) > WELL_CONDITIONED_GAIN:
         count = max(shell.distinct, n_coefficients(order) + SPARE_ADVISED)
+        remedy = f"Add spare directions (--n_directions {count})."
+        if count > MAX_DIRECTIONS:
+            remedy = f"Design for a lower order, with --n_directions {MAX_DIRECTIONS}."
         yield (
             f"{name} has nothing to spare at order {order}: if one volume is lost, the "
-            f"fit may drop to order {order - 2}. Add spare directions (--n_directions "
-            f"{count})."
+            f"fit may drop to order {order - 2}. {remedy}"
         )
 
 

@@ -81,6 +81,7 @@ def test_an_order_too_low_for_the_b_value(order, count, b):
 
 def test_nothing_to_spare():
     assert_only(findings(*arrays(count=45)), "nothing to spare", "--n_directions 48")
+    assert_only(findings(*arrays(16, count=153, n_b0=9)), "--n_directions 150")
 
 
 def test_repeats_are_not_spare_directions():

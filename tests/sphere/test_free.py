@@ -1,4 +1,5 @@
 import hashlib
+import sys
 
 import numpy as np
 import pytest
@@ -97,6 +98,19 @@ def test_order_0_has_every_count(count):
     assert directions.shape == (count, 3)
     angles = degrees_between(directions[:, None], directions) + 90 * np.eye(count)
     assert angles.min() > 9
+
+
+@needs_mrtrix
+def test_the_script_finds_a_table_as_good_as_the_shipped_one(tmp_path):
+    code = (
+        "import sys, pathlib, make_free_tables as script;"
+        "script.stored_table(4, 17, pathlib.Path(sys.argv[1]))"
+    )
+    program(sys.executable, "-c", code, tmp_path, cwd=ROOT / "workflows")
+    found = orthonormal(4, unit(np.load(tmp_path / "order4_17.npy").astype(float)))
+    shipped = orthonormal(4, free_directions(4, 17))
+    for figure in (gain, gain_without_the_worst):
+        assert figure(found) == pytest.approx(figure(shipped), abs=1e-3)
 
 
 def test_a_ring_scheme_cannot_be_free():
