@@ -1,12 +1,13 @@
 """Time the whole-brain fit beside amp2sh, DIPY and a plain copy, as whole processes.
 
-Needs Linux or macOS, MRtrix3 and 4 GB of disk; the "scale" part needs 25 GB.
+Needs Linux or macOS, MRtrix3 and 4 GB of disk; the two "scale" parts need 25 GB.
 This process imports nothing large, since its memory would count in each child's.
 """
 
 import argparse
 import compileall
 import os
+import shlex
 import subprocess
 import sys
 import time
@@ -21,6 +22,11 @@ OURS = str(Path(sys.executable).with_name("dipy_fit_antipodal"))
 EXTENSIONS = (".nii", ".nii.gz")
 SETTLE_SECONDS = 0.5  # for the disk to finish freeing the last output
 Command = list[str | Path]
+
+
+def beside(scan: Path, ending: str) -> Path:
+    """Return a file that belongs with an input, such as its ``.bval``."""
+    return scan.with_name(scan.name.split(".")[0] + ending)
 
 
 class Bench:
@@ -42,14 +48,13 @@ class Bench:
         """Return the output for a scan, compressed if that is."""
         return self.folder / f"out{''.join(scan.suffixes)}"
 
-    def ours(self, scan: Path, *flags: str) -> Command:
+    def ours(self, scan: Path, *flags: str | Path) -> Command:
         """Return our command line."""
-        tables = [self.folder / "dwi.bval", self.folder / "dwi.bvec"]
-        return [OURS, scan, *tables, "--out_sh", self.target(scan), *flags]
+        return [OURS, scan, "--out_sh", self.target(scan), *flags]
 
     def amp2sh(self, scan: Path, *flags: str | Path) -> Command:
         """Return MRtrix3's command line."""
-        tables = [self.folder / "dwi.bvec", self.folder / "dwi.bval"]
+        tables = [beside(scan, ".bvec"), beside(scan, ".bval")]
         return [
             "amp2sh",
             "-quiet",
@@ -178,6 +183,41 @@ def rician(bench: Bench) -> None:
     bench.race(scan.name, commands)
 
 
+def joint_commands(bench: Bench, scan: Path, *flags: str) -> dict[str, Command]:
+    """Return the joint fit of a masked scan, without and with its neighbours."""
+    masked = ("--mask", beside(scan, "_mask.nii"), "--smooth", "joint", *flags)
+    return {
+        "--smooth joint": bench.ours(scan, *masked),
+        "with --spatial": bench.ours(scan, *masked, "--spatial"),
+    }
+
+
+def joint(bench: Bench) -> None:
+    """Race the joint fit with and without neighbours, and with --repair."""
+    for scan in map(bench.scan, EXTENSIONS):
+        commands = joint_commands(bench, scan)
+        commands["joint with --repair"] = [*commands["--smooth joint"], "--repair"]
+        bench.race(f"{scan.name}, masked", commands)
+
+
+def denoise(bench: Bench) -> None:
+    """Race the joint fit against dwidenoise and amp2sh, once: that takes minutes."""
+    bench, scan = Bench(bench.folder, 1), bench.scan(".nii")
+    denoised = bench.folder / "out_denoised.nii"
+    first = ["dwidenoise", "-quiet", "-mask", beside(scan, "_mask.nii"), scan, denoised]
+    second = [denoised if word == scan else word for word in bench.amp2sh(scan)]
+    both = " && ".join(shlex.join(map(str, words)) for words in (first, second))
+    rival: dict[str, Command] = {"dwidenoise, amp2sh": ["sh", "-c", both]}
+    bench.race(f"{scan.name}, masked", joint_commands(bench, scan) | rival)
+
+
+def joint_scale(bench: Bench) -> None:
+    """Time the joint fit of 288 volumes, and of ten times the voxels."""
+    bench = Bench(bench.folder, 1)
+    for scan in (bench.scan(".nii", "shells"), bench.scan(".nii", scale=10)):
+        bench.race(f"{scan.name}, masked", joint_commands(bench, scan))
+
+
 def scale(bench: Bench) -> None:
     """Race ten times the voxels against one, and a tight memory cap."""
     for extension in EXTENSIONS:
@@ -200,6 +240,7 @@ def memory(bench: Bench) -> None:
 def main() -> None:
     """Run the parts asked for."""
     everything = (peers, replacing, pam, inputs, noise, rician, scale, memory)
+    everything += (joint, denoise, joint_scale)
     parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the inputs, which are kept")

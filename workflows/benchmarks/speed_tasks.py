@@ -8,6 +8,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from speed import beside
+
 SIGMA = 40.0
 
 
@@ -15,14 +17,18 @@ def make(path: str, kind: str, scale: str) -> None:
     """Write an order-8 scan of 145 x 174 x 145 x 48, times `scale` voxels.
 
     An ellipsoid of simulated tissue fills 37% of it. The rest is zero, or Rician
-    noise if `kind` is "noise". `kind` "int16" rounds to that type.
+    noise if `kind` is "noise". `kind` "int16" rounds to that type, and "shells" does
+    too, with 288 volumes on three shells. The table and the mask go beside it.
     """
     from dipy_antipodal import antipodal_gradient_table
     from simulate import add_noise, mixed_brain
 
     gtab = antipodal_gradient_table(8, 3000, n_b0=3)
-    np.savetxt(Path(path).with_name("dwi.bval"), gtab.bvals[None], "%g")
-    np.savetxt(Path(path).with_name("dwi.bvec"), gtab.bvecs.T, "%.12f")
+    if kind == "shells":
+        gtab = antipodal_gradient_table(8, [1000, 2000, 3000], n_b0=18, n_directions=90)
+    stem = Path(path).with_name(f"{kind}_x{scale}")
+    np.savetxt(f"{stem}.bval", gtab.bvals[None], "%g")
+    np.savetxt(f"{stem}.bvec", gtab.bvecs.T, "%.12f")
     grid = [round(n * float(scale) ** (1 / 3)) for n in (145, 174, 145)]
     z, y, x = np.meshgrid(
         *(np.linspace(-1, 1, n) for n in grid[::-1]), sparse=True, indexing="ij"
@@ -32,12 +38,14 @@ def make(path: str, kind: str, scale: str) -> None:
     signals = 1000 * mixed_brain(rng, 20_000).signal(gtab.bvals, gtab.bvecs)
     tissue = rng.integers(len(signals), size=np.count_nonzero(head))
 
-    dtype = np.int16 if kind == "int16" else np.float32
+    dtype = np.int16 if kind in ("int16", "shells") else np.float32
     header = nib.Nifti1Header()
-    header.set_data_shape((*grid, 48))
+    header.set_data_shape((*grid, len(gtab.bvals)))
     header.set_data_dtype(dtype)
     header.set_sform(np.diag([-1.25, 1.25, 1.25, 1]), code=1)
     header.set_zooms((1.25, 1.25, 1.25, 1))
+    mask = head.reshape(grid, order="F").astype(np.uint8)
+    nib.save(nib.Nifti1Image(mask, header.get_sform()), f"{stem}_mask.nii")
     with nib.openers.ImageOpener(path, "wb") as file:
         header.write_to(file)
         for signal in signals.T:
@@ -61,7 +69,7 @@ def dipy(source: str, target: str) -> None:
     from dipy.reconst.shm import sf_to_sh
 
     data, affine = load_nifti(source)
-    bvecs = np.loadtxt(Path(source).with_name("dwi.bvec")).T
+    bvecs = np.loadtxt(beside(Path(source), ".bvec")).T
     weighted = bvecs.any(axis=1)
     coeffs = sf_to_sh(data[..., weighted], Sphere(xyz=bvecs[weighted]), sh_order_max=8)
     save_nifti(target, coeffs.astype(np.float32), affine)
@@ -74,9 +82,7 @@ def in_memory(source: str) -> None:
 
     from dipy_antipodal import OptimalAntipodalSHModel, read_gradients
 
-    gtab = read_gradients(
-        *(Path(source).with_name(f"dwi.{e}") for e in ("bval", "bvec"))
-    )
+    gtab = read_gradients(*(beside(Path(source), e) for e in (".bval", ".bvec")))
     model, sphere = (
         OptimalAntipodalSHModel(gtab),
         Sphere(xyz=gtab.bvecs[~gtab.b0s_mask]),
