@@ -28,7 +28,7 @@ def warn_of_differences(results: list[Result], options: FitOptions) -> None:
         shells = _match_shells(series, options)
         for difference in (
             *_different_shells(shells),
-            *(() if options.shell_values else _different_names(shells)),
+            *_different_names(shells),
             *_different_forms_of_name(shells),
             *_different_orders(shells),
         ):
@@ -154,9 +154,14 @@ def _different_names(shells: list[CohortShell]) -> Iterator[_Difference]:
         if odd and any(map(_has_b_in_its_name, shell.values())):
             names = {scan: f"b{_name(result)}" for scan, result in shell.items()}
             shared = [_usual_name(s) for s in shells if s.keys() >= shell.keys()]
+            remedy = (
+                f"{_shell_flag(shared)} gives them the same names."
+                if len(shared) > 1
+                else "If --shell lists two or more shells, its values name the files."
+            )
             yield _Difference(
                 f"The scans' shells differ in name: {_describe(names, f'b{usual}')}. "
-                f"{_shell_flag(shared)} gives them the same names.",
+                f"{remedy}",
                 odd,
             )
 

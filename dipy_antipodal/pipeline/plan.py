@@ -91,15 +91,10 @@ def _shell_names(
     table: Table, designs: list[Design], files: ScanFiles, options: ScanOptions
 ) -> Sequence[int | None]:
     """Return the b-value in the names of each shell's files, or None for no b-value."""
-    if fits_several_shells(table, options):
-        return [design.shell.b for design in designs]
     # BIDS names are not the user's to choose, so they always tell shells apart.
-    if files.bids_name is None or len(find_shells(table)) == 1:
-        return [None]
-    # A result that is there under the shell's own name keeps it, as in version 0.1.0.
-    own = designs[0].shell.b
-    is_there = files.output_path(options.outputs[0], own).exists()
-    return [own if is_there else round(options.shell_values[0])]
+    in_bids = files.bids_name is not None and len(find_shells(table)) > 1
+    tagged = in_bids or fits_several_shells(table, options)
+    return [design.shell.b if tagged else None for design in designs]
 
 
 def _output_files(

@@ -23,15 +23,17 @@ def test_shell_names_that_vary(fit):
     copy_study("shell_name_varies")
     (warning,) = differences(fit("study", "--bids", "--out_dir", "o"))
     assert "b850 in study/sub-02" in warning and "--shell 800 2000" in warning
-    for shells in ([800, 2000], [800]):
-        out = f"given{len(shells)}"
-        assert not fit("study", "--bids", "--shell", *shells, "--out_dir", out).err
-        assert set(images_in(out)) == {
-            f"sub-0{i}_model-antipodalb{b}" for i in (1, 2) for b in shells
-        }
-    # Results under a shell's own name are still recognised.
-    again = fit("study", "--bids", "--shell", 800, "--out_dir", "o", "--skip_existing")
-    assert "0 fitted, 2 skipped" in again.out
+    assert not fit("study", "--bids", "--shell", 800, 2000, "--out_dir", "two").err
+    assert set(images_in("two")) == {
+        f"sub-0{i}_model-antipodalb{b}" for i in (1, 2) for b in (800, 2000)
+    }
+    # With one value, each shell keeps its own name, as in version 0.1.0.
+    (warning,) = differences(fit("study", "--bids", "--shell", 800, "--out_dir", "one"))
+    assert "b850 in study/sub-02" in warning and "two or more" in warning
+    assert set(images_in("one")) == {
+        "sub-01_model-antipodalb800",
+        "sub-02_model-antipodalb850",
+    }
 
 
 def test_an_odd_order_is_named_also_after_resuming(fit):
