@@ -9,7 +9,10 @@ from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.sidecar import Json, read_json
 from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.quality.inspection import Inspection
+from dipy_antipodal.quality.repair import RepairedVoxels
 from dipy_antipodal.quality.scan import Mapper, Scan
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
+from dipy_antipodal.reconst.fitter import Fitter
 from dipy_antipodal.reconst.prior import SignalPrior
 from dipy_antipodal.reconst.voxels import Voxels
 
@@ -72,6 +75,17 @@ def inspect_for_fit(
     for finding in fit_findings(plan, inspection):
         warn(finding)
     return inspection
+
+
+def make_fitter(plan: "Plan", source: Voxels, inspection: Inspection | None) -> Fitter:
+    """Return the fitter of the scan, which reads it repaired if that was asked for."""
+    options = plan.options
+    voxels = inspection.repaired if inspection and options.repair else source
+    fitter = Fitter(plan.designs, options.settings, options.noise, voxels)
+    prior = fitter.calibrations[0].settings.prior
+    if isinstance(voxels, RepairedVoxels) and isinstance(prior, JointPrior):
+        voxels.predict_jointly(plan.designs[0].table, prior)
+    return fitter
 
 
 def _announce_repair(inspection: Inspection) -> None:

@@ -21,7 +21,7 @@ from dipy_antipodal.messages import (
     warn,
 )
 from dipy_antipodal.pipeline.budget import make_budget
-from dipy_antipodal.pipeline.checking import inspect_for_fit
+from dipy_antipodal.pipeline.checking import inspect_for_fit, make_fitter
 from dipy_antipodal.pipeline.designs import volumes_to_read
 from dipy_antipodal.pipeline.plan import Plan
 from dipy_antipodal.pipeline.products import OutputFile, Product, Run, SlabFit
@@ -29,7 +29,6 @@ from dipy_antipodal.pipeline.sidecars import write_sidecars
 from dipy_antipodal.pipeline.source import Source
 from dipy_antipodal.pipeline.stopping import raise_if_stopped
 from dipy_antipodal.quality.scan import Mapper
-from dipy_antipodal.reconst.fitter import Fitter
 
 
 class Outcome(NamedTuple):
@@ -119,8 +118,7 @@ def _fit_into(
         )
         mapper = _checked_map(pool, supervisor)
         inspection = inspect_for_fit(plan, source, volumes, mapper)
-        voxels = inspection.repaired if inspection and options.repair else source
-        fitter = Fitter(plan.designs, options.settings, options.noise, voxels)
+        fitter = make_fitter(plan, source, inspection)
         run = Run(plan, fitter, staging, spool, warnings, inspection)
 
         def open_product(file: OutputFile) -> Product:

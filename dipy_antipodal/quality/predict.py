@@ -1,12 +1,20 @@
-"""Predict a voxel's lost measurements from its others in the same shell."""
+"""Predict a voxel's lost measurements from its other ones."""
+
+from functools import lru_cache
 
 import numpy as np
 
+from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.quality.slice_prior import decompose
 from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators.joint.estimator import JointEstimator
+from dipy_antipodal.reconst.estimators.joint.layout import Layout
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.learning import components
 from dipy_antipodal.reconst.estimators.single_shell import relative_noise
 from dipy_antipodal.reconst.prior import SignalPrior
+
+_KEPT_ESTIMATORS = 16  # each is quick to build, but too large to keep for every slice
 
 
 class MeanPredictor:
@@ -72,3 +80,36 @@ class PriorPredictor(MeanPredictor):
         parts *= self._gains @ posterior
         mean = kept.mean(axis=0) + self._synthesis @ parts
         return mean, self._variances @ posterior * noise
+
+
+class JointPredictors:
+    """Makes predictors under a `JointPrior`, which draw on all shells of a `table`."""
+
+    def __init__(self, table: Table, prior: JointPrior) -> None:
+        self.layout, self.prior = Layout.of(table, prior.order, prior.shells), prior
+        self.estimator = lru_cache(_KEPT_ESTIMATORS)(self._estimator)
+
+    def _estimator(self, lost: tuple[int, ...]) -> JointEstimator:
+        layout = self.layout.without(np.array(lost))
+        return JointEstimator(layout, self.prior, np.dtype(np.float32))
+
+
+class JointPredictor(MeanPredictor):
+    """Takes the joint estimator's fit of the kept volumes. It gives no variance."""
+
+    def __init__(self, family: JointPredictors, is_lost: np.ndarray) -> None:
+        super().__init__(family.layout.volumes, is_lost[family.layout.volumes])
+        self._family, self._n_volumes = family, len(is_lost)
+
+    def __call__(
+        self, kept: np.ndarray, sigma: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lost values (lost, voxels), and zero."""
+        family, unit = self._family, self._family.prior.unit
+        data = np.zeros((self._n_volumes, kept.shape[1]), np.float32)
+        data[self.kept] = kept / unit
+        coeffs = family.estimator(tuple(self.lost)).own_fit(data).coeffs
+        for group, own in zip(family.layout.groups, coeffs, strict=True):
+            rows = np.isin(group.volumes, self.lost)
+            data[group.volumes[rows]] = group.basis[rows] @ own
+        return data[self.lost] * unit, np.zeros(())

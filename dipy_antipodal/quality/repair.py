@@ -8,10 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from dipy_antipodal.quality.predict import MeanPredictor, PriorPredictor
+from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.quality.predict import (
+    JointPredictor,
+    JointPredictors,
+    MeanPredictor,
+    PriorPredictor,
+)
 from dipy_antipodal.quality.scan import Scan, position_along
 from dipy_antipodal.reconst.background import nonzero
 from dipy_antipodal.reconst.design import Design
+from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.learning import can_learn, learn_prior
 from dipy_antipodal.reconst.kernel import BLOCK
 from dipy_antipodal.reconst.prior import SignalPrior
@@ -49,6 +56,7 @@ class RepairedVoxels:
         self.grid, self.dtype = scan.voxels.grid, scan.voxels.dtype
         self.spacing, self.priors = scan.voxels.spacing, priors
         self._voxels, self._axis, self._unusable = scan.voxels, axis, unusable
+        self._left_out = left_out
         # Each predictor, with a mask of the slices that it serves.
         self._predictors: list[tuple[MeanPredictor, np.ndarray]] = []
         noise = max((prior.noise for prior in priors if prior), default=None)
@@ -63,6 +71,14 @@ class RepairedVoxels:
                     else MeanPredictor(volumes, is_lost, None if design else noise)
                 )
                 self._predictors.append((predictor, (rows == is_lost).all(axis=1)))
+
+    def predict_jointly(self, table: Table, prior: JointPrior) -> None:
+        """From now on, predict from all shells under a prior that the fit learnt."""
+        family, rows = JointPredictors(table, prior), self._left_out
+        self._predictors = [
+            (JointPredictor(family, is_lost), (rows == is_lost).all(axis=1))
+            for is_lost in np.unique(rows[rows.any(axis=1)], axis=0)
+        ]
 
     def read(self, start: int, stop: int) -> Block:
         """Return a run of voxels, with predictions in place of bad measurements."""

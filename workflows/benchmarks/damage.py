@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
+from scipy.special import hyp1f1
 
 from dipy_antipodal import antipodal_gradient_table
 from simulate import add_noise, mixed_brain
@@ -22,7 +23,7 @@ class Case(NamedTuple):
     affine: np.ndarray
     bvals: np.ndarray  # (n,)
     bvecs: np.ndarray  # (n, 3)
-    truth: np.ndarray | None = None  # without noise, if it is simulated
+    truth: np.ndarray | None = None  # the mean over all noise, if it is simulated
 
     @property
     def weighted(self) -> np.ndarray:
@@ -52,15 +53,18 @@ def ring_case(order: int, b: int) -> Case:
     """Simulate a ring scan of white matter, grey matter and CSF, mixed at random."""
     rng, gtab = np.random.default_rng(order), antipodal_gradient_table(order, b)
     signal = mixed_brain(rng, np.prod(_GRID)).signal(gtab.bvals, gtab.bvecs)
-    truth = 1000 * rng.permutation(signal).reshape(*_GRID, -1)
-    data = add_noise(rng, truth, 1000 / _SNR).astype("f4")
+    signal, sigma = 1000 * rng.permutation(signal).reshape(*_GRID, -1), 1000 / _SNR
+    data = add_noise(rng, signal, sigma).astype("f4")
+    truth = sigma * np.sqrt(np.pi / 2) * hyp1f1(-0.5, 1, -0.5 * (signal / sigma) ** 2)
     name = f"rings, order {order}, b = {b}"
     return Case(name, data, np.diag([-2.0, 2, 2, 1]), gtab.bvals, gtab.bvecs, truth)
 
 
-def in_every_slice(case: Case, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Mark `count` random weighted volumes in each slice, as a mask (nz, n)."""
+def in_every_slice(
+    case: Case, volumes: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Mark `count` of `volumes`, at random, in each slice, as a mask (nz, n)."""
     where = np.zeros(case.data.shape[2:], bool)
     for row in where:
-        row[rng.choice(case.weighted, count, replace=False)] = True
+        row[rng.choice(volumes, count, replace=False)] = True
     return where

@@ -10,9 +10,10 @@ import contextlib
 import io
 import json
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import permutations, product
 from pathlib import Path
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -86,9 +87,9 @@ def slices(real: Case, folder: Path) -> None:
     """Dim slices by 25%, and count what is found and what else is flagged."""
     rng = np.random.default_rng(0)
     patterns = [
-        lambda case: in_every_slice(case, 1, rng),
-        lambda case: in_every_slice(case, 3, rng),
-        lambda case: in_every_slice(case, 5, rng),
+        lambda case: in_every_slice(case, case.weighted, 1, rng),
+        lambda case: in_every_slice(case, case.weighted, 3, rng),
+        lambda case: in_every_slice(case, case.weighted, 5, rng),
         lambda case: in_one_volume(case, rng),
     ]
     print("scan | untouched | 1, 3, 5 in each slice | half of one volume | false")
@@ -102,66 +103,70 @@ def slices(real: Case, folder: Path) -> None:
         print(" | ".join([*row, f"{max(false):.2%}"]), flush=True)
 
 
-def fitted_signal(
-    case: Case, folder: Path, unseen: np.ndarray, *more: str
-) -> np.ndarray:
-    """Fit without the `unseen` volumes, and predict every weighted one."""
+class Fit(NamedTuple):
+    """A fit's prediction of every volume, and what it repaired."""
+
+    signal: np.ndarray  # (nx, ny, nz, n)
+    repaired: np.ndarray  # (nz, n), bool
+
+
+def fit(case: Case, folder: Path, *options: object) -> Fit:
+    """Fit a scan, and predict all its volumes, excluded ones too."""
     scan, out = case.write(folder), folder / "fitted.nii"
     table = ("--dwi_table", folder / "dwi.bval", folder / "dwi.bvec")
-    exclude = ("--exclude", *unseen) if len(unseen) else ()
     outputs = ("--out_dir", folder, "--out_sh", "sh.nii", "--out_dwi", out, "--force")
-    command(fit_main, scan, *more, *exclude, *table, *outputs)
-    return nib.load(out, mmap=False).get_fdata()
+    command(fit_main, scan, *options, *table, *outputs)
+    sidecar = json.loads((folder / "sh.json").read_text())
+    repaired = np.zeros(case.data.shape[2:], bool)
+    for outlier in sidecar.get("Quality", {}).get("Outliers", ()):
+        repaired[outlier["Slice"], outlier["Volume"]] = outlier["Repaired"]
+    return Fit(nib.load(out, mmap=False).get_fdata(), repaired)
+
+
+def repair_rows(case: Case, smooth: str, folder: Path) -> Iterator[str]:
+    """Dim two volumes in every fourth slice, and see how much error --repair removes.
+
+    The error is that of predicting the truth: a simulation's Rician mean, or every
+    fifth volume of a real scan, which no fit sees.
+    """
+    options, scored, seen = ["--smooth", smooth], case.weighted, case.weighted
+    if case.truth is None:
+        scored, seen = seen[2::5], np.delete(seen, slice(2, None, 5))
+        options += ["--exclude", *scored]
+    truth = (case.data if case.truth is None else case.truth)[..., scored]
+    where = in_every_slice(case, seen, 2, np.random.default_rng(0))
+    hit = np.arange(len(where)) % 4 == 2
+    where[~hit] = False
+    clean = fit(case, folder, *options).signal
+
+    def error(signal: np.ndarray) -> float:
+        return np.sum((signal[..., scored] - truth)[:, :, hit] ** 2)
+
+    def size(signal: np.ndarray, slices: np.ndarray) -> float:
+        return np.linalg.norm(signal[:, :, slices][..., case.weighted])
+
+    for factor in (0.75, 0.5, 0.2):
+        spoilt = fit(case.dimmed(where, factor), folder, *options).signal
+        mended, repaired = fit(case.dimmed(where, factor), folder, *options, "--repair")
+        rest = ~hit & ~repaired.any(axis=1)
+        removed = (error(spoilt) - error(mended)) / (error(spoilt) - error(clean))
+        closer = 1 - size(mended - clean, hit) / size(spoilt - clean, hit)
+        yield (
+            f"{case.name} | {smooth} | {1 - factor:.0%} | {removed:.0%} | {closer:.0%}"
+            f" | {size(mended - clean, rest) / size(clean, rest):.2%}"
+            f" | {np.sum(repaired & ~where)}"
+        )
 
 
 def repair(real: Case, folder: Path) -> None:
-    """Dim two volumes in every fourth slice, and see how much error --repair removes.
-
-    Error is first the distance from the undamaged scan's fit. It is then how much
-    worse than that fit the truth is predicted: the noiseless signal of a simulation,
-    or every fifth volume of the real scan, which no fit sees.
-    """
+    """Measure --repair on the real scan and on two ring scans."""
     print(
-        "scan | smoothing | dimmed by | RMS distance | excess square error | elsewhere"
+        "scan | smooth | dimmed by | square error removed | distance from the", end=""
     )
-    for case, smooth in product(
-        [real, ring_case(4, 1000), ring_case(8, 3000)], ("auto", "joint")
-    ):
-        unseen = case.weighted[2::5] if case.truth is None else np.array([], int)
-        scored = unseen if case.truth is None else case.weighted
-        truth = (case.data if case.truth is None else case.truth)[..., scored]
-        seen = case._replace(
-            bvals=case.bvals * ~np.isin(range(len(case.bvals)), unseen)
-        )
-        where = in_every_slice(seen, 2, np.random.default_rng(0))
-        hit = np.arange(len(where)) % 4 == 2
-        where[~hit] = False
-        clean = fitted_signal(case, folder, unseen, "--smooth", smooth)
-        for factor in (0.75, 0.4):
-            fits = [
-                fitted_signal(
-                    case.dimmed(where, factor),
-                    folder,
-                    unseen,
-                    "--smooth",
-                    smooth,
-                    *more,
-                )
-                for more in ((), ("--repair",))
-            ]
-            moved = [(fit - clean)[..., case.weighted] for fit in fits]
-            spoilt, mended = (np.linalg.norm(m[:, :, hit]) for m in moved)
-            base, worse, better = (
-                np.sum((fit[..., scored] - truth)[:, :, hit] ** 2.0)
-                for fit in (clean, *fits)
-            )
-            signal = np.linalg.norm(clean[:, :, ~hit][..., case.weighted])
-            print(
-                f"{case.name} | {smooth} | {1 - factor:.0%} | {1 - mended / spoilt:.0%}"
-                f" | {(worse - better) / (worse - base):.0%}"
-                f" | {np.linalg.norm(moved[1][:, :, ~hit]) / signal:.2%}",
-                flush=True,
-            )
+    print(" undamaged fit removed | change elsewhere | other slices repaired")
+    for case in (real, ring_case(4, 1000), ring_case(8, 3000)):
+        for smooth in ("auto", "joint"):
+            print(*repair_rows(case, smooth, folder), sep="\n", flush=True)
 
 
 def main() -> None:
