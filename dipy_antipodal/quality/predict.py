@@ -11,7 +11,6 @@ from dipy_antipodal.reconst.estimators.joint.estimator import JointEstimator
 from dipy_antipodal.reconst.estimators.joint.layout import Layout
 from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.learning import components
-from dipy_antipodal.reconst.estimators.single_shell import relative_noise
 from dipy_antipodal.reconst.prior import SignalPrior
 
 _KEPT_ESTIMATORS = 16  # each is quick to build, but too large to keep for every slice
@@ -30,25 +29,31 @@ class MeanPredictor:
         self.kept, self.lost = volumes[~is_lost], volumes[is_lost]
         self._noise = noise
 
-    def __call__(
-        self, kept: np.ndarray, sigma: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and variance of the lost values, given `kept` (k, voxels).
 
-        Both broadcast to (lost, voxels). `sigma` (voxels,) is from any noise map.
+        The mean is (lost, voxels), and the variance broadcasts to that.
         """
         variance = np.square(self._noise) if self._noise else kept.var(axis=0)
-        return kept.mean(axis=0), variance * (1 + 1 / len(kept))
+        means = np.tile(kept.mean(axis=0), (len(self.lost), 1))
+        return means, variance * (1 + 1 / len(kept))
+
+
+@lru_cache(maxsize=1)
+def _covariance(design: Design, prior: SignalPrior) -> np.ndarray:
+    """Return the signal's covariance (n, n) at a scale of 1, over that of the noise."""
+    patterns, signal = components(design, prior.decay)
+    return patterns * signal @ patterns.T * prior.variance / prior.noise**2
 
 
 class PriorPredictor(MeanPredictor):
     """Takes the posterior mean under a `SignalPrior`, given only the kept volumes."""
 
-    def __init__(self, design: Design, prior: SignalPrior, is_lost: np.ndarray) -> None:
+    def __init__(
+        self, design: Design, prior: SignalPrior, is_lost: np.ndarray, dtype: np.dtype
+    ) -> None:
         super().__init__(design.shell.volumes, is_lost)
-        patterns, signal = components(design, prior.decay)
-        # In units of the noise variance, at a scale of 1.
-        covariance = patterns * signal @ patterns.T * prior.variance / prior.noise**2
+        covariance = _covariance(design, prior)
         variances, patterns = decompose(covariance, ~is_lost)
         # What is predicted is each lost value less the mean of the kept ones.
         targets = np.eye(len(is_lost))[is_lost] - ~is_lost / len(self.kept)
@@ -57,29 +62,24 @@ class PriorPredictor(MeanPredictor):
         total = 1 + scales * variances
         unexplained = scales * np.sum(targets @ covariance * targets, axis=1)
         unexplained += 1 + 1 / len(self.kept) - scales**2 / total @ synthesis.T**2
+        odds = np.log(prior.weights) - 0.5 * np.log(total).sum(axis=1)
 
-        self._analysis = patterns.T / prior.noise
-        self._evidence = -0.5 / total
-        self._odds = (np.log(prior.weights) - 0.5 * np.log(total).sum(axis=1))[:, None]
-        self._gains = (scales / total).T
-        self._synthesis = synthesis * prior.noise
-        self._variances = np.maximum(unexplained.T, 1) * prior.noise**2
-        self._map_level = prior.map_level
+        self._analysis = (patterns.T / prior.noise).astype(dtype)
+        self._evidence = (-0.5 / total).astype(dtype)
+        self._odds = odds[:, None].astype(dtype)
+        self._gains = (scales / total).T.astype(dtype)
+        self._synthesis = (synthesis * prior.noise).astype(dtype)
+        self._variances = (np.maximum(unexplained.T, 1) * prior.noise**2).astype(dtype)
 
-    def __call__(
-        self, kept: np.ndarray, sigma: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and variance of the lost values, both (lost, voxels)."""
-        noise: np.ndarray | float = 1.0
-        if self._map_level and sigma is not None:
-            noise = relative_noise(sigma, self._map_level) ** 2
         parts = self._analysis @ kept
-        posterior = self._evidence @ parts**2 / noise + self._odds
+        posterior = self._evidence @ parts**2 + self._odds
         posterior = np.exp(np.maximum(posterior - posterior.max(axis=0), -30))
         posterior /= posterior.sum(axis=0)
         parts *= self._gains @ posterior
         mean = kept.mean(axis=0) + self._synthesis @ parts
-        return mean, self._variances @ posterior * noise
+        return mean, self._variances @ posterior
 
 
 class JointPredictors:
@@ -101,9 +101,7 @@ class JointPredictor(MeanPredictor):
         super().__init__(family.layout.volumes, is_lost[family.layout.volumes])
         self._family, self._n_volumes = family, len(is_lost)
 
-    def __call__(
-        self, kept: np.ndarray, sigma: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the lost values (lost, voxels), and zero."""
         family, unit = self._family, self._family.prior.unit
         data = np.zeros((self._n_volumes, kept.shape[1]), np.float32)

@@ -22,10 +22,11 @@ from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.learning import can_learn, learn_prior
 from dipy_antipodal.reconst.kernel import BLOCK
 from dipy_antipodal.reconst.prior import SignalPrior
-from dipy_antipodal.reconst.sampling import Sample, draw_sample, foreground
+from dipy_antipodal.reconst.sampling import Sample, foreground
 from dipy_antipodal.reconst.voxels import Block
 
-_LEARNING_ROUNDS = 4  # each learns from what the one before predicted
+_LEARNING_ROUNDS = 4  # at most; each learns from what the one before predicted
+_SETTLED = 0.01  # learning ends once so small a share can still come from the start
 
 
 class RepairedVoxels:
@@ -66,7 +67,7 @@ class RepairedVoxels:
             rows = left_out[:, volumes]
             for is_lost in np.unique(rows[rows.any(axis=1)], axis=0):
                 predictor = (
-                    PriorPredictor(design, prior, is_lost)
+                    PriorPredictor(design, prior, is_lost, self.dtype)
                     if design and prior
                     else MeanPredictor(volumes, is_lost, None if design else noise)
                 )
@@ -111,20 +112,24 @@ class RepairedVoxels:
         due = [(p, serves) for p, serves in self._predictors if serves[present].any()]
         if not due:
             return block
-        data = block.data.astype(self.dtype)
-        wanted = nonzero(data) if block.mask is None else nonzero(data) & block.mask
+        # An array that was just read from a file is nobody else's.
+        is_shared = rng is not None or not block.data.flags.owndata
+        data = block.data.astype(self.dtype, copy=is_shared)
+        wanted = nonzero(block.data)
+        if block.mask is not None:
+            wanted &= block.mask
         for predictor, serves in due:
             voxels = np.flatnonzero(serves[slices] & wanted)
             for first in range(0, len(voxels), BLOCK):
                 at = voxels[first : first + BLOCK]
-                sigma = None if block.sigma is None else block.sigma[at]
                 with np.errstate(all="ignore"):  # the fit counts what is not finite
-                    kept = data.take(at, axis=1)[predictor.kept].astype(float)
-                    values, variance = predictor(kept, sigma)
+                    kept = data.take(at, axis=1)[predictor.kept]
+                    values, variance = predictor(kept)
                     if rng:
                         scatter = rng.standard_normal((len(predictor.lost), len(at)))
                         values = values + np.sqrt(variance) * scatter
-                    data[np.ix_(predictor.lost, at)] = values
+                    for volume, row in zip(predictor.lost, values, strict=True):
+                        data[volume, at] = row
         return block._replace(data=data)
 
 
@@ -140,19 +145,22 @@ def repair(
     A `stored` prior serves the shell that it was learnt on. See `RepairedVoxels`
     for the other arguments.
     """
-    sample = draw_sample(scan.voxels)
+    sample = scan.sample
     priors: list[SignalPrior | None] = [
         stored if stored and design.shell.covers(stored.b) else None
         for design in scan.designs
     ]
     due = [i for i, prior in enumerate(priors) if prior is None]
-    for _ in range(_LEARNING_ROUNDS):
+    shares = [left_out[:, design.shell.volumes].mean() for design in scan.designs]
+    for rounds in range(1, _LEARNING_ROUNDS + 1):
         voxels = RepairedVoxels(scan, axis, left_out, priors, unusable)
         block = Block(sample.data, None, sample.sigma)
         data = voxels.for_learning(block, sample.positions).data.astype(float)
         for i in due:
             priors[i] = _learn(scan.designs[i], replace(sample, data=data))
-        due = [i for i in due if left_out[:, scan.designs[i].shell.volumes].any()]
+        due = [i for i in due if shares[i] ** rounds > _SETTLED]
+        if not due:
+            break
     return RepairedVoxels(scan, axis, left_out, priors, unusable)
 
 

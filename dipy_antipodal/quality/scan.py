@@ -10,7 +10,7 @@ import numpy as np
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.reconst.design import Design
-from dipy_antipodal.reconst.sampling import draw_sample, foreground
+from dipy_antipodal.reconst.sampling import Sample, draw_sample, foreground
 from dipy_antipodal.reconst.voxels import Block, Voxels
 
 Result = TypeVar("Result")
@@ -33,6 +33,8 @@ class Scan:
         The data, on a grid of three axes.
     designs : list of Design
         One for each shell to check, at the shell's default order.
+    sample : Sample
+        An even sample of its voxels.
     threshold : float
         The brightness above which a voxel is taken for tissue.
     mapper : callable
@@ -41,6 +43,7 @@ class Scan:
 
     voxels: Voxels
     designs: list[Design]
+    sample: Sample
     threshold: float
     mapper: Mapper = map
 
@@ -55,10 +58,11 @@ class Scan:
         """Find the brightness of tissue from a sample of `voxels`."""
         designs = [Design(table, shell, None) for shell in shells]
         largest = max(designs, key=lambda design: len(design.shell.volumes))
-        tissue = foreground(largest, draw_sample(voxels))
+        sample = draw_sample(voxels)
+        tissue = foreground(largest, sample)
         brightness = _brightness(tissue.data, designs)
         typical = float(np.median(brightness)) if len(tissue) else 0.0
-        return cls(voxels, designs, max(_DARKEST_TISSUE * typical, 0.0), mapper)
+        return cls(voxels, designs, sample, max(_DARKEST_TISSUE * typical, 0), mapper)
 
     @property
     def spacing(self) -> np.ndarray:

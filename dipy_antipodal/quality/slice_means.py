@@ -12,7 +12,7 @@ from dipy_antipodal.reconst.voxels import Block
 _ENOUGH_IN_A_SLICE = 4096  # voxels; of larger slices only some are used
 # Voxels that vary by less than this share of their mean all get about one weight.
 _LEAST_SPREAD = 0.15
-_CORRELATED = 4  # about this many neighbouring voxels vary as one
+_CORRELATED = 3  # about this many neighbouring voxels vary as one
 _DARKEST = 0.02  # of a slice's mean; it keeps the logarithm of a blank slice finite
 
 
@@ -43,7 +43,7 @@ def slice_means(scan: Scan, groups: list[np.ndarray], axis: int) -> list[SliceMe
         slices = position_along(axis, start + first + step * tissue, grid)
         order = np.argsort(slices, kind="stable")
         present, starts = np.unique(slices[order], return_index=True)
-        data = block.data[:, tissue[order]].astype(float)
+        data = block.data.take(tissue[order], axis=1).astype(float)
         data[~np.isfinite(data)] = 0  # so that a slice of NaN counts as lost
         return present, [
             np.add.reduceat(_terms(data[group]), starts, axis=1) for group in groups

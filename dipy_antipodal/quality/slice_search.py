@@ -20,7 +20,7 @@ _BAD_SHARE = (0.3, 2.0)
 _DARK, _BRIGHT = 0.0, -2.5
 _CAUTION = 2.0  # taken from both where strong anisotropy could pass for damage
 _HOPELESS = 25  # the search ends this far below its best log probability
-_LEARNING_ROUNDS = 2
+_SLICES_TO_LEARN_FROM = 32
 _SLICES_TO_SHARE = 6  # fewer do not show what they have in common
 _SCALE_COST = 0.7  # once that is taken out, much anisotropy is unlikely
 _NEAR_SLICES = 2  # on each side
@@ -38,21 +38,22 @@ def judge_group(
     if len(values) >= _SLICES_TO_SHARE:
         values = values - _common_pattern(prior, means)
         prior = replace(prior, scale_cost=_SCALE_COST)
-    slices = list(zip(values, means.variance, strict=True))
-    kept = np.array([_choose_kept(prior, *one) for one in slices])
-    for _ in range(_LEARNING_ROUNDS):
-        earlier, prior = prior, prior.learn(values, means.variance, kept)
-        if prior == earlier:
-            break
-        kept = np.array([_choose_kept(prior, *one) for one in slices])
-    predictions = [
-        prior.predict(*one, at) for one, at in zip(slices, kept, strict=True)
-    ]
+    prior = _learn(prior, values, means.variance)
+    slices = zip(values, means.variance, strict=True)
+    predictions = [_choose_kept(prior, *one)[1] for one in slices]
     residual = np.array([prediction.residual for prediction in predictions])
     deviation = np.array([prediction.deviation for prediction in predictions])
     bad = _stands_out(residual, deviation)
     residual -= _loss_of_majority(means.level, residual, bad)[:, None]
     return residual, deviation, _stands_out(residual, deviation)
+
+
+def _learn(prior: SlicePrior, values: np.ndarray, noise: np.ndarray) -> SlicePrior:
+    """Learn from an even choice of slices, without the volumes that seem bad."""
+    step = -(-len(values) // _SLICES_TO_LEARN_FROM)
+    values, noise = values[::step], noise[::step]
+    kept = [_choose_kept(prior, *one)[0] for one in zip(values, noise, strict=True)]
+    return prior.learn(values, noise, np.array(kept))
 
 
 def _stands_out(residual: np.ndarray, deviation: np.ndarray) -> np.ndarray:
@@ -69,12 +70,14 @@ def _common_pattern(prior: SlicePrior, means: SliceMeans) -> np.ndarray:
     levels = np.quantile(means.log_signal, 0.75, axis=1, keepdims=True)
     common = np.quantile(means.log_signal - levels, 0.75, axis=0)
     noise = float(np.median(means.variance)) / len(levels)
-    kept = _choose_kept(prior, common, noise)
-    return common - np.where(kept, 0, prior.predict(common, noise, kept).residual)
+    kept, prediction = _choose_kept(prior, common, noise)
+    return common - np.where(kept, 0, prediction.residual)
 
 
-def _choose_kept(prior: SlicePrior, values: np.ndarray, noise: float) -> np.ndarray:
-    """Find the likeliest set of good volumes in one slice, as a mask (n,).
+def _choose_kept(
+    prior: SlicePrior, values: np.ndarray, noise: float
+) -> tuple[np.ndarray, Prediction]:
+    """Find the likeliest set of good volumes (n,) in one slice, and what it predicts.
 
     Several bad volumes hide each other, since together they pass for anisotropy. So
     suspects are dropped one by one, even while that does not yet pay, and the best
@@ -83,12 +86,13 @@ def _choose_kept(prior: SlicePrior, values: np.ndarray, noise: float) -> np.ndar
     """
     everything = np.ones(len(values), bool)
     first = prior.predict(values, noise, everything)
-    best, best_fit = everything, _log_probability(prior, first, everything)
+    best, best_fit = (everything, first), _log_probability(prior, first, everything)
+    seen: dict[bytes, Prediction] = {}  # the two ways often take the same steps
     for darkest_first in (True, False):
         kept, prediction = everything, first
         while kept.sum() > 1:
             if darkest_first:
-                size = score = np.quantile(values[kept], 0.75) - values
+                size = score = np.sort(values[kept])[3 * kept.sum() // 4] - values
             else:
                 size = np.abs(prediction.residual)
                 score = size / prediction.deviation
@@ -96,10 +100,12 @@ def _choose_kept(prior: SlicePrior, values: np.ndarray, noise: float) -> np.ndar
                 break
             kept = kept.copy()
             kept[np.argmax(np.where(kept, score, -np.inf))] = False
-            prediction = prior.predict(values, noise, kept)
+            if (key := kept.tobytes()) not in seen:
+                seen[key] = prior.predict(values, noise, kept)
+            prediction = seen[key]
             fit = _log_probability(prior, prediction, kept)
             if fit > best_fit:
-                best, best_fit = kept, fit
+                best, best_fit = (kept, prediction), fit
             elif fit < best_fit - _HOPELESS:
                 break
     return best

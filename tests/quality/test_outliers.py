@@ -72,7 +72,7 @@ def test_drift_and_coherent_fibres_are_not_damage(flagged, rng):
     assert flagged(HEAD * np.linspace(1, 0.93, 18, dtype="f4")) == set()
     gtab = antipodal_gradient_table(4, 3000)
     signal = fibre_signal(gtab, [1, 0, 0], 500) + fibre_signal(gtab, [0, 1, 0], 500)
-    phantom = signal + 20 * rng.standard_normal((12, 12, 8, 16))
+    phantom = signal + 20 * rng.standard_normal((30, 30, 8, 16))
     assert flagged(phantom[:, :, :3], gtab) == flagged(phantom, gtab) == set()
     assert flagged(dimmed(phantom, [(4, 2)]), gtab) == {(4, 2)}
 
