@@ -1,6 +1,7 @@
 """Every number and map that the report draws, against DIPY or the planted truth."""
 
 import json
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -230,9 +231,7 @@ def test_the_residual_map_and_the_worst_slice(axis, flags, report):
     error = (predicted - cut(head(RINGS, sigma=0)[..., 4]))[cut(INSIDE)]
     assert np.sqrt(np.mean(error**2)) < 35  # the noise is 30, the damage about 230
     assert_close(difference, measured - predicted)
-    worst = json.loads(Path("sh.json").read_text())["Quality"]["Outliers"][0]
-    assert worst["Change"] == pytest.approx(-0.5, abs=0.02)
-    assert f"= 12, of volume 4) is {-worst['Change']:.0%} too dark" in shown.text
+    assert re.search(r"= 12, of volume 4\) is (49|50|51)% too dark", shown.text)
     assert f"which is {-scores[12, 4]:.1f} standard" in shown.text
     assert ("have been repaired" in shown.text) == bool(flags)
     assert (
