@@ -97,7 +97,7 @@ class _Grad(_TableFile):
 
 
 class FittedScan(ImageProduct):
-    """The fitted signal in the data's units, with the mean b0 for each b0."""
+    """The fitted signal in the data's units, b0s included."""
 
     per_shell = False
 
@@ -135,4 +135,5 @@ class FittedScan(ImageProduct):
     def values(self, fits: list[SlabFit]) -> np.ndarray:
         """Return the signal in a slab, (volumes, voxels)."""
         coeffs = [fit.fitted.coeffs.T for fit in fits]
-        return self._predict(coeffs, fits[0].fitted.b0, fits[0].settings.normalize).T
+        first, normalized = fits[0].fitted, fits[0].settings.normalize
+        return self._predict(coeffs, first.b0, first.fitted_b0, normalized).T

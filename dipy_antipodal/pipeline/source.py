@@ -23,7 +23,7 @@ class Source:
         advance: Callable[[], object] = lambda: None,
     ) -> None:
         self.grid, self.dtype = scan.grid, working_dtype(scan)
-        self.spacing = voxel_sizes(scan.affine)
+        self.shape, self.spacing = scan.grid, voxel_sizes(scan.affine)
         self._mask = mask and Reader(mask, spool)
         self._noise = noise_map and Reader(noise_map, spool)
         self._scan = Reader(scan, spool, volumes, helper, advance)

@@ -55,7 +55,8 @@ class RepairedVoxels:
         unusable: list[int],
     ) -> None:
         self.grid, self.dtype = scan.voxels.grid, scan.voxels.dtype
-        self.spacing, self.priors = scan.voxels.spacing, priors
+        self.shape, self.spacing = scan.voxels.shape, scan.voxels.spacing
+        self.priors = priors
         self._voxels, self._axis, self._unusable = scan.voxels, axis, unusable
         self._left_out = left_out
         # Each predictor, with a mask of the slices that it serves.

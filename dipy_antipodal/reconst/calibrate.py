@@ -4,16 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from dipy_antipodal.acquisition.orders import joint_order
 from dipy_antipodal.acquisition.shells import find_shells
-from dipy_antipodal.messages import AntipodalError, inform, warn
+from dipy_antipodal.messages import inform, warn
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.estimators.joint.calibration import (
     learn_and_announce,
     scales_of,
-    sigma_from_prior,
     usable_tissue,
 )
 from dipy_antipodal.reconst.estimators.joint.layout import Layout
@@ -21,13 +18,12 @@ from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.learning import (
     ENOUGH_VOXELS,
     can_learn,
+    learn_from_tissue,
     learn_prior,
 )
-from dipy_antipodal.reconst.estimators.single_shell import relative_noise
-from dipy_antipodal.reconst.kernel import Kernel
+from dipy_antipodal.reconst.find_sigma import find_joint_sigma, find_sigma
 from dipy_antipodal.reconst.odf import log_log, reciprocal
 from dipy_antipodal.reconst.prior import SignalPrior
-from dipy_antipodal.reconst.rician import rician_variance
 from dipy_antipodal.reconst.sampling import Sample, foreground
 from dipy_antipodal.reconst.settings import Settings
 from dipy_antipodal.reconst.sigma import Sigma
@@ -37,9 +33,6 @@ from dipy_antipodal.reconst.suitability import (
     warn_if_unsuited,
 )
 from dipy_antipodal.reconst.voxels import Voxels
-from dipy_antipodal.sphere.harmonics import WORKING_BASIS
-
-ENOUGH_B0S = 3
 
 
 @dataclass(frozen=True)
@@ -62,7 +55,9 @@ def calibrate(
     if not (settings.learns or sigma.learns or checks):
         return [Calibration(settings, sigma)] * len(designs)
     if sigma.learns:
-        warn_if_denoised(max(designs, key=lambda d: len(d.shell.volumes)), sample())
+        # The highest shell comes nearest to the noise floor.
+        highest = max(designs, key=lambda design: design.shell.b)
+        warn_if_denoised(highest, foreground(highest, sample()), voxels)
     if settings.is_joint:
         return [_calibrate_joint(designs, settings, sigma, voxels, sample())] * len(
             designs
@@ -82,7 +77,7 @@ def _calibrate_shell(
     elif isinstance(settings.smooth, SignalPrior) and len(tissue) >= ENOUGH_TO_CHECK:
         _check_shell_prior(design, settings.smooth, tissue)
     if sigma.learns:
-        sigma = _settle_sigma(design, tissue, prior) if len(tissue) else Sigma()
+        sigma = find_sigma(design, tissue, prior) if len(tissue) else Sigma()
     return Calibration(settings, sigma)
 
 
@@ -113,7 +108,7 @@ def _calibrate_joint(
             {"noise": (prior.noise, noise), "mean signal": (prior.level, level)}
         )
     if sigma.learns:
-        sigma = _settle_joint_sigma(designs[0], layout, prior, tissue)
+        sigma = find_joint_sigma(designs[0], layout, prior, tissue)
     return Calibration(replace(settings, smooth=prior), sigma)
 
 
@@ -128,27 +123,13 @@ def _warn_if_few(tissue: Sample, learner: str) -> None:
 
 def _check_shell_prior(design: Design, prior: SignalPrior, tissue: Sample) -> None:
     """Learn the prior anew, only to compare it with the one that was given."""
-    if found := _learn(design.at_least_default_order(), tissue):
+    if found := learn_from_tissue(design.at_least_default_order(), tissue):
         warn_if_unsuited({"noise": (prior.noise, found.noise)})
-
-
-def _settle_joint_sigma(
-    design: Design, layout: Layout, prior: JointPrior, tissue: Sample
-) -> Sigma:
-    """Estimate one sigma for all shells, and say how."""
-    b0s = foreground(design, tissue).data[design.b0_volumes]
-    if len(b0s) >= ENOUGH_B0S and (level := _sigma_from_b0s(b0s)):
-        source, origin = "b0", "the repeated b0s"
-    else:
-        level = sigma_from_prior(layout, prior, tissue)
-        source, origin = "likelihood", "the likelihood"
-    inform(f"Sigma {level:.4g}, estimated from {origin}.")
-    return Sigma(source, level)
 
 
 def _settle_prior(design: Design, tissue: Sample, odf_type: str) -> SignalPrior | None:
     """Learn the prior, with its CSA part if needed, and say what came of it."""
-    prior = _learn(design, tissue)
+    prior = learn_from_tissue(design, tissue)
     if prior is None:
         if design.order and not can_learn(design):
             warn(
@@ -168,70 +149,3 @@ def _settle_prior(design: Design, tissue: Sample, odf_type: str) -> SignalPrior 
         said += " No noise stands out, so nothing is smoothed."
     inform(said)
     return prior
-
-
-def _settle_sigma(design: Design, tissue: Sample, prior: SignalPrior | None) -> Sigma:
-    """Estimate sigma, and say how."""
-    doubtful = len(design.shell.volumes) < 28 and design.shell.b > 1500
-    enough = len(design.b0_volumes) >= (2 if doubtful else ENOUGH_B0S)
-    if enough and (sigma := _sigma_from_b0s(tissue.data[design.b0_volumes])):
-        source, origin = "b0", "the repeated b0s"
-    else:
-        source, origin = "likelihood", "the likelihood"
-        # A lower output order would leave real detail over, to be taken for noise.
-        detailed = design.at_least_default_order()
-        known = prior if detailed is design else None
-        sigma = _sigma_from_likelihood(detailed, tissue, known)
-        if doubtful:
-            warn(
-                f"Shell {design.shell}: with so few directions, sigma 'auto' cannot "
-                "tell fine detail from noise, and may be far off. Give a number or map."
-            )
-    inform(f"Shell {design.shell}: sigma {sigma:.4g}, estimated from {origin}.")
-    return Sigma(source, sigma)
-
-
-def _learn(design: Design, tissue: Sample) -> SignalPrior | None:
-    if not len(tissue) or not can_learn(design):
-        return None
-    samples = tissue.data[design.shell.volumes]
-    if tissue.sigma is None or not tissue.sigma.any():
-        return learn_prior(design, samples)
-    level = float(np.median(tissue.sigma[tissue.sigma > 0]))
-    return learn_prior(design, samples / relative_noise(tissue.sigma, level), level)
-
-
-def _sigma_from_b0s(b0s: np.ndarray) -> float | None:
-    """Pool the spread of b0s (n, voxels). None if they are identical."""
-    if not np.median(np.ptp(b0s, axis=0)):
-        return None
-    from scipy.special import chdtri
-
-    if b0s.shape[1] >= ENOUGH_VOXELS and (levels := b0s.mean(axis=1)).min() > 0:
-        b0s = b0s * (levels.mean() / levels)[:, None]  # drift is not noise
-    # The median, because motion and pulsation inflate a minority of voxels.
-    freedom = len(b0s) - 1
-    return float(np.sqrt(np.median(b0s.var(axis=0)) * len(b0s) / chdtri(freedom, 0.5)))
-
-
-def _sigma_from_likelihood(
-    design: Design, tissue: Sample, prior: SignalPrior | None
-) -> float:
-    """Undo the noise floor's compression of the variance that the prior saw."""
-    if not can_learn(design):
-        raise AntipodalError(
-            f"sigma 'auto' needs {ENOUGH_B0S} b0s or more than six directions on the "
-            f"shell at {design.shell}. Give sigma as a number or a map."
-        )
-    prior = prior or _learn(design, tissue)
-    if prior is None:
-        return 0.0
-    data = tissue.data[:, :: -(-len(tissue) // 4096)]
-    kernel = Kernel(design, Settings(WORKING_BASIS, prior, False, "qball"), data.dtype)
-    fitted = kernel.allocate(data.shape[1])
-    sigma = prior.noise
-    for _ in range(4):
-        kernel.fit(data, None, sigma, fitted)
-        seen = rician_variance(design.basis @ fitted.coeffs, sigma).mean()
-        sigma *= prior.noise / float(np.sqrt(seen))
-    return sigma

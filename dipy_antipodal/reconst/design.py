@@ -28,6 +28,7 @@ from dipy_antipodal.sphere.harmonics import (
 from dipy_antipodal.sphere.transform import forward_sht
 
 _LEAST_SINGULAR = 1e-4  # below it, a pattern is only the rounding of the directions
+_LEAST_WEIGHT = 1e-8  # picks the smoothest of the fits that pass through all the data
 
 
 class Design:
@@ -156,7 +157,7 @@ class Design:
     def smoothed(self, weight: float) -> np.ndarray:
         """Return the operator (K, n) with the penalty ``weight l^2 (l + 1)^2``."""
         if weight == 0:
-            return self.exact
+            return self.exact if self.determined else self.smoothed(_LEAST_WEIGHT)
         degree, _ = indices(self.order)
         gram = self.basis.T @ self.basis
         penalty = np.diag(weight * (degree * (degree + 1.0)) ** 2)

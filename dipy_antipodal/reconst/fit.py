@@ -40,6 +40,7 @@ class OptimalAntipodalSHFit(SphHarmFit):
     """
 
     _other_shells: tuple["OptimalAntipodalSHFit", ...] = ()  # under "joint"
+    _fitted_b0: np.ndarray | None = None
 
     def __init__(
         self,
@@ -49,11 +50,13 @@ class OptimalAntipodalSHFit(SphHarmFit):
         *,
         b0: np.ndarray | None = None,
         csa: np.ndarray | None = None,
+        fitted_b0: np.ndarray | None = None,
         prior: SignalPrior | JointPrior | None = None,
         sigma: np.ndarray | float | None = None,
     ) -> None:
         super().__init__(model, shm_coef, mask)
         self.b0, self._csa, self.prior, self.sigma = b0, csa, prior, sigma
+        self._fitted_b0 = fitted_b0
 
     def _beside(
         self, others: Iterable["OptimalAntipodalSHFit"]
@@ -77,6 +80,7 @@ class OptimalAntipodalSHFit(SphHarmFit):
             pick(self.mask),
             b0=pick(self.b0),
             csa=pick(self._csa, slice(None)),
+            fitted_b0=pick(self._fitted_b0),
             prior=self.prior,
             sigma=pick(self.sigma),
         )._beside(other[index] for other in self._other_shells)
@@ -160,7 +164,8 @@ class OptimalAntipodalSHFit(SphHarmFit):
         -------
         ndarray, shape (..., n)
             NaN at volumes that the fit knows nothing of: b0s if none was measured, and
-            other shells, except for the measured ones under ``smooth="joint"``.
+            other shells, except for the measured ones under ``smooth="joint"``. That
+            also fits the b0s, which are otherwise predicted as their mean.
         """
         model = self.model
         if np.shape(S0) not in ((), self.shape):  # type: ignore[arg-type]
@@ -175,11 +180,13 @@ class OptimalAntipodalSHFit(SphHarmFit):
                 f"The fit describes b = {shells} only, and the table has no "
                 f"volume on {'those shells' if self._other_shells else 'that shell'}."
             )
-        signal = predictor([fit.shm_coeff for fit in fits], self.b0, model.normalize)
+        coeffs = [fit.shm_coeff for fit in fits]
+        signal = predictor(coeffs, self.b0, self._fitted_b0, model.normalize)
         if self.b0 is None:
             if S0 is not None:
                 raise AntipodalError("S0 needs a b0 in the fitted table to scale from.")
             return signal
         if S0 is not None:
-            signal *= (np.asarray(S0) * reciprocal(self.b0))[..., None]
+            own = self.b0 if self._fitted_b0 is None else self._fitted_b0
+            signal *= (np.asarray(S0) * reciprocal(own))[..., None]
         return signal

@@ -35,10 +35,10 @@ class JointKernel:
         assert isinstance(prior, JointPrior)
         self._unit, self._settings = prior.unit, settings
         self._spatial = settings.spatial and bool(prior.neighbours)
-        self._b0_volumes = designs[0].b0_volumes
+        self._b0_volumes, self._fits_b0 = designs[0].b0_volumes, prior.shells[0] == 0
         layout = Layout.of(designs[0].table, prior.order, prior.shells)
         self._volumes = np.union1d(layout.volumes, self._b0_volumes)
-        self.estimator = JointEstimator(layout, prior, dtype)
+        self._estimator = JointEstimator(layout, prior, dtype)
         self._outputs = [_Output(d, layout, settings, dtype) for d in designs]
 
     def fit(
@@ -50,19 +50,23 @@ class JointKernel:
         faults = np.zeros(stop - start, np.uint8)
         for part in self._parts(voxels, start, stop):
             faults[part.faulty - start] = NOT_FINITE
-            for numbers, coeffs in self.estimator(part.region):
+            for numbers, coeffs in self._estimator(part.region):
                 places = part.positions[numbers] - start
-                b0 = None
-                if len(self._b0_volumes):
-                    b0 = part.region.data[self._b0_volumes[:, None], numbers]
-                    b0 = b0.mean(axis=0) * self._unit
-                    if self._settings.normalize:
-                        faults[places[reciprocal(b0) == 0]] = NO_B0
                 noise = sigma.at(None if part.sigma is None else part.sigma[numbers])
+                coeffs *= self._unit
+                b0 = self._mean_b0(part.region.data, numbers)
+                fitted_b0 = coeffs[0, 0] if self._fits_b0 else b0
+                if self._settings.normalize and b0 is not None:
+                    faults[places[reciprocal(b0) == 0]] = NO_B0
                 for output, fitted in zip(self._outputs, out, strict=True):
-                    result = output(coeffs[output.shell] * self._unit, b0, noise)
+                    result = output(coeffs[output.shell], b0, fitted_b0, noise)
                     _scatter(result, fitted, places)
         return faults
+
+    def _mean_b0(self, data: np.ndarray, numbers: np.ndarray) -> np.ndarray | None:
+        if not len(self._b0_volumes):
+            return None
+        return data[self._b0_volumes[:, None], numbers].mean(axis=0) * self._unit
 
     def _parts(self, voxels: Voxels, start: int, stop: int) -> Iterator[Part]:
         reader = RegionReader(voxels, self._volumes, self._unit)
@@ -103,6 +107,7 @@ class _Output:
         self,
         coeffs: np.ndarray,
         b0: np.ndarray | None,
+        fitted_b0: np.ndarray | None,
         sigma: np.ndarray | float | None,
     ) -> Fitted:
         settings, csa = self._settings, None
@@ -118,14 +123,17 @@ class _Output:
             signal = self._convert @ coeffs
         else:
             signal = self._from_grid @ rician_amplitude(self._to_grid @ coeffs, sigma)
-            if b0 is not None:
-                # In air the corrected b0 is near zero, and it is to be a divisor.
-                b0 = np.maximum(rician_amplitude(b0, sigma), np.minimum(b0, sigma))
-        if settings.normalize and b0 is not None:
-            scale = reciprocal(b0)
+        if b0 is None or fitted_b0 is None:
+            return Fitted(signal, None, None)
+        b0s = np.array([b0, fitted_b0])
+        if sigma is not None:
+            # In air the corrected b0 is near zero, and it is to be a divisor.
+            np.maximum(rician_amplitude(b0s, sigma), np.minimum(b0s, sigma), out=b0s)
+        if settings.normalize:
+            scale = reciprocal(b0s[0])
             signal *= scale
-            b0 = b0 * (scale > 0)
-        return Fitted(signal, b0, csa)
+            b0s *= scale > 0
+        return Fitted(signal, b0s[0], csa, b0s[1])
 
 
 def _axes_of(directions: np.ndarray) -> np.ndarray:

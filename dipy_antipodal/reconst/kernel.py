@@ -34,6 +34,7 @@ class Fitted:
     coeffs: np.ndarray  # (K, voxels)
     b0: np.ndarray | None  # (voxels,), the mean b0 if the table has any
     csa: np.ndarray | None  # (K, voxels), if that is the ODF asked for
+    fitted_b0: np.ndarray | None = None  # (voxels,), the joint estimator's own b0
 
     @classmethod
     def allocate(
@@ -53,16 +54,19 @@ class Fitted:
 
         b0 = np.empty(n_voxels, dtype) if len(design.b0_volumes) else None
         csa = coefficients() if settings.odf_type == "csa" else None
-        return cls(coefficients(), b0, csa)
+        fitted_b0 = np.empty_like(b0) if settings.is_joint and b0 is not None else None
+        return cls(coefficients(), b0, csa, fitted_b0)
 
     def __getitem__(self, voxels: slice) -> "Fitted":
-        b0 = None if self.b0 is None else self.b0[voxels]
-        csa = None if self.csa is None else self.csa[:, voxels]
-        return Fitted(self.coeffs[:, voxels], b0, csa)
+        b0, csa, fitted_b0 = (
+            None if array is None else array[..., voxels]
+            for array in (self.b0, self.csa, self.fitted_b0)
+        )
+        return Fitted(self.coeffs[:, voxels], b0, csa, fitted_b0)
 
     def arrays(self) -> list[np.ndarray]:
         """Return the arrays that are present."""
-        return [a for a in (self.coeffs, self.b0, self.csa) if a is not None]
+        return [array for array in vars(self).values() if array is not None]
 
     def clear(self) -> None:
         """Set everything to zero."""

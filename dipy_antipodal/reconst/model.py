@@ -181,13 +181,18 @@ class OptimalAntipodalSHModel(SphHarmModel):
             fitter.fit(start, stop, [result[start:stop] for result in results])
         fitter.warn_of_faults()
         calibration = fitter.calibrations[0]
+
+        def on_grid(values: np.ndarray | None) -> np.ndarray | None:
+            return None if values is None else voxels.reshape(values)
+
         first, *others = (
             OptimalAntipodalSHFit(
                 self._for_design(design),
                 voxels.reshape(fitted.coeffs),
                 voxels.mask,
-                b0=None if fitted.b0 is None else voxels.reshape(fitted.b0),
-                csa=None if fitted.csa is None else voxels.reshape(fitted.csa),
+                b0=on_grid(fitted.b0),
+                csa=on_grid(fitted.csa),
+                fitted_b0=on_grid(fitted.fitted_b0),
                 prior=calibration.settings.prior,
                 sigma=voxels.noise_map if is_map else calibration.sigma.level,
             )

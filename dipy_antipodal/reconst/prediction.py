@@ -38,11 +38,16 @@ class Predictor:
         ]
 
     def __call__(
-        self, coeffs: Sequence[np.ndarray], b0: np.ndarray | None, normalized: bool
+        self,
+        coeffs: Sequence[np.ndarray],
+        b0: np.ndarray | None,
+        fitted_b0: np.ndarray | None,
+        normalized: bool,
     ) -> np.ndarray:
         """Return the signal (..., n) in the data's units, and NaN where unknown.
 
-        `coeffs` holds each shell's (..., K), and `b0` is (...).
+        `coeffs` holds each shell's (..., K), and `b0` (...) is the measured mean. The
+        b0s are predicted as `fitted_b0` (...) if there is one, and else as that mean.
         """
         dtype = coeffs[0].dtype
         signal = np.full((*coeffs[0].shape[:-1], len(self.unknown)), np.nan, dtype)
@@ -53,5 +58,7 @@ class Predictor:
         if b0 is not None:
             if normalized:
                 signal *= b0[..., None]
-            signal[..., self._is_b0] = b0[..., None]
+            signal[..., self._is_b0] = (b0 if fitted_b0 is None else fitted_b0)[
+                ..., None
+            ]
         return signal

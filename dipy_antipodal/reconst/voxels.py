@@ -23,10 +23,12 @@ class Block(NamedTuple):
 class Voxels(Protocol):
     """A scan with its mask and noise map. Any part may be read, from any thread."""
 
+    shape: tuple[int, ...]
+    """The spatial shape, as `pick` counts it."""
     grid: tuple[int, ...]
     """The spatial shape in the order of storage, the fastest axis first."""
     spacing: tuple[float, ...]
-    """The voxel sizes along the same axes."""
+    """The voxel sizes along the axes of `grid`."""
     dtype: np.dtype
     """The floating-point type to fit in."""
 

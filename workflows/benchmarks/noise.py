@@ -1,4 +1,4 @@
-"""Measure the learnt prior and the Rician correction against DIPY's fixed weight."""
+"""Measure the learnt priors and the Rician correction against DIPY's fixed weight."""
 
 import argparse
 import warnings
@@ -17,9 +17,18 @@ from dipy_antipodal import (
     antipodal_gradient_table,
 )
 from scoring import on_sphere, print_table, scan, single_shell, truth
-from simulate import Tissue, crossings, mixed_brain, relative_error, three_fibres
+from simulate import (
+    Tissue,
+    crossings,
+    mixed_brain,
+    rare_crossings,
+    relative_error,
+    three_fibres,
+)
 
 CONDITIONS = ((1000, 20), (1000, 50), (3000, 15), (3000, 30), (3000, 100))
+HEADINGS = [f"b {b}, SNR {snr}" for b, snr in CONDITIONS]
+LEARNERS = ("auto", "joint")
 VOXELS = 3000
 
 
@@ -37,30 +46,32 @@ def dipy_default(
     return sh_to_sf(coeffs, sphere, sh_order_max=order)
 
 
-def compare(tissue: Tissue, b: float, snr: float, order: int = 8) -> dict[str, float]:
+def compare(
+    tissue: Tissue, b: float, snr: float, order: int = 8, smooth: str = "auto"
+) -> dict[str, float]:
     """Return DIPY's error, each of our fits' errors over it, and their biases."""
     gtab = antipodal_gradient_table(order, b)
     data, expected = scan(tissue, gtab, snr), truth(tissue, b)
-    auto = OptimalAntipodalSHModel(gtab, smooth="auto")
-    fits = {
-        "plain": OptimalAntipodalSHModel(gtab).fit(data),
-        "auto": auto.fit(data),
-        "auto, true sigma": auto.fit(data, sigma=1 / snr),
-    }
+    model = OptimalAntipodalSHModel(gtab, smooth=smooth)
+    fits = {"plain": OptimalAntipodalSHModel(gtab).fit(data), smooth: model.fit(data)}
+    learnt = OptimalAntipodalSHModel(gtab, smooth=fits[smooth].prior)
+    fits[f"{smooth}, true sigma"] = learnt.fit(data, sigma=1 / snr)
     with warnings.catch_warnings(action="ignore", category=AntipodalWarning):
-        fits["auto, sigma auto"] = auto.fit(data, sigma="auto")  # warns at order 4
+        fits[f"{smooth}, sigma auto"] = learnt.fit(
+            data, sigma="auto"
+        )  # warns at order 4
     result = {"DIPY's error": relative_error(dipy_default(data, gtab, order), expected)}
     for name, fit in fits.items():
         signal = on_sphere(fit)
         result[name] = relative_error(signal, expected) / result["DIPY's error"]
         result[f"bias: {name}"] = signal.mean() / expected.mean() - 1
-    return result | {"sigma found / true": fits["auto, sigma auto"].sigma * snr}
+    return result | {"sigma found / true": fits[f"{smooth}, sigma auto"].sigma * snr}
 
 
-def reference() -> None:
+def reference(smooth: str) -> None:
     """Print the five reference conditions, and the bias in the hardest."""
     tissue = crossings(np.random.default_rng(0), VOXELS)
-    results = [compare(tissue, *condition) for condition in CONDITIONS]
+    results = [compare(tissue, *condition, smooth=smooth) for condition in CONDITIONS]
     names = [name for name in results[0] if not name.startswith("bias")]
     rows = [[*c, *map(r.get, names)] for c, r in zip(CONDITIONS, results, strict=True)]
     means = [float(np.mean([r[name] for r in results])) for name in names[1:-1]]
@@ -99,26 +110,49 @@ def other_tissue() -> None:
     ]
     rows = []
     for name, tissue, order in cases:
-        results = [compare(tissue, *condition, order) for condition in CONDITIONS]
-        rows.append(
-            [name, *(f"{r['auto']:.2f} / {r['auto, sigma auto']:.2f}" for r in results)]
-        )
-    header = ["tissue", *(f"b {b}, SNR {snr}" for b, snr in CONDITIONS)]
-    print_table("auto / auto with sigma auto", header, rows)
+        for smooth in LEARNERS:
+            results = [compare(tissue, *c, order, smooth) for c in CONDITIONS]
+            cells = (
+                f"{r[smooth]:.2f} / {r[f'{smooth}, sigma auto']:.2f}" for r in results
+            )
+            rows.append([name, smooth, *cells])
+    print_table("Without / with sigma auto", ["tissue", "smooth", *HEADINGS], rows)
 
 
-def single_voxels() -> None:
-    """Print what is lost by learning from each voxel alone."""
-    tissue, row = crossings(np.random.default_rng(0), 500), []
+def rare_crossing_errors(b: float, snr: float, order: int = 8) -> dict[str, float]:
+    """Return the errors over DIPY's, in crossings that are a tenth of the voxels."""
+    tissue = rare_crossings(np.random.default_rng(5), VOXELS)
+    gtab, rare = antipodal_gradient_table(order, b), slice(VOXELS // 10)
+    data, expected = scan(tissue, gtab, snr), truth(tissue, b)[rare]
+    theirs = relative_error(dipy_default(data[rare], gtab, order), expected)
+    fits = {s: OptimalAntipodalSHModel(gtab, smooth=s).fit(data) for s in LEARNERS}
+    return {
+        s: relative_error(on_sphere(fit[rare]), expected) / theirs
+        for s, fit in fits.items()
+    }
+
+
+def rare_tissue() -> None:
+    """Print the error in tissue that the prior has seen little of."""
+    rows = []
+    for order in (8, 6, 4):
+        results = [rare_crossing_errors(*condition, order) for condition in CONDITIONS]
+        rows += [[order, s, *(result[s] for result in results)] for s in LEARNERS]
+    print_table("Rare right-angle crossings", ["order", "smooth", *HEADINGS], rows)
+
+
+def single_voxels(smooth: str) -> list[float]:
+    """Return the errors over DIPY's when each voxel is learnt from alone."""
+    tissue, row = crossings(np.random.default_rng(0), 100), []
     for b, snr in CONDITIONS:
         gtab = antipodal_gradient_table(8, b)
         data, expected = scan(tissue, gtab, snr), truth(tissue, b)
-        model = OptimalAntipodalSHModel(gtab, smooth="auto")
+        model = OptimalAntipodalSHModel(gtab, smooth=smooth)
         with warnings.catch_warnings(action="ignore", category=AntipodalWarning):
             alone = np.array([on_sphere(model.fit(voxel)) for voxel in data])
         theirs = relative_error(dipy_default(data, gtab, 8), expected)
         row.append(relative_error(alone, expected) / theirs)
-    print_table("Voxel by voxel", [f"b {b}, SNR {snr}" for b, snr in CONDITIONS], [row])
+    return row
 
 
 def fibercup(folder: Path) -> dict[str, float]:
@@ -129,7 +163,7 @@ def fibercup(folder: Path) -> dict[str, float]:
     )
     gtab = single_shell(1500, np.loadtxt(folder / "grad64.txt")[1:])
     predictions = {"DIPY": dipy_default(first, gtab, 8, Sphere(xyz=gtab.bvecs[1:]))}
-    for name, smooth in (("plain", 0), ("auto", "auto")):
+    for name, smooth in (("plain", 0), ("auto", "auto"), ("joint", "joint")):
         fit = OptimalAntipodalSHModel(gtab, smooth=smooth).fit(first)
         predictions[name] = fit.predict()[:, 1:]
     return {
@@ -149,13 +183,15 @@ def main() -> None:
     )
     folder = parser.parse_args().fibercup
     warnings.simplefilter("ignore", PendingDeprecationWarning)
-    reference()
+    for smooth in LEARNERS:
+        reference(smooth)
     other_tissue()
-    single_voxels()
+    rare_tissue()
+    rows = [[smooth, *single_voxels(smooth)] for smooth in LEARNERS]
+    print_table("Voxel by voxel", ["smooth", *HEADINGS], rows)
     if folder:
         errors = fibercup(folder)
-        row = [*errors.values(), errors["auto"] / errors["DIPY"]]
-        print_table("Fibercup retest", [*errors, "auto / DIPY"], [row])
+        print_table("Fibercup retest", list(errors), [list(errors.values())])
 
 
 if __name__ == "__main__":

@@ -38,11 +38,12 @@ def main() -> None:
     data = np.array([scan(tissue, gtab, SNR, i) for i, tissue in enumerate(tissues)])
     fits = {}
     for odf_type, theirs in (("qball", QballModel), ("csa", CsaOdfModel)):
-        ours = OptimalAntipodalSHModel(gtab, smooth="auto", odf_type=odf_type)
         fits[f"DIPY `{theirs.__name__}`"] = theirs(gtab, 8).fit(data)
-        fits[f"`{odf_type}`, auto"] = ours.fit(data)
-        if odf_type == "qball":  # the CSA ODF does not use sigma
-            fits["`qball`, auto, sigma auto"] = ours.fit(data, sigma="auto")
+        for smooth in ("auto", "joint"):
+            ours = OptimalAntipodalSHModel(gtab, smooth=smooth, odf_type=odf_type)
+            fits[f"`{odf_type}`, {smooth}"] = ours.fit(data)
+            if odf_type == "qball":  # the CSA ODF does not use sigma
+                fits[f"`qball`, {smooth}, sigma auto"] = ours.fit(data, sigma="auto")
     rows = [
         [name, *(score(fit[i].odf(SPHERE), t.axes) for i, t in enumerate(tissues))]
         for name, fit in fits.items()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.spatial.transform import Rotation
 
 WHITE_MATTER = (1.7e-3, 0.3e-3)
@@ -56,6 +57,35 @@ def mixed_brain(rng: np.random.Generator, count: int) -> Tissue:
     tissue.axial = np.array([1.7e-3, 0.95e-3, 3e-3])[kind, None]
     tissue.radial = np.array([0.3e-3, 0.75e-3, 3e-3])[kind, None]
     tissue.weights *= np.array([1, 1.3, 2.5])[kind, None]
+    return tissue
+
+
+def brain_like_volume(rng: np.random.Generator, shape: tuple[int, ...]) -> Tissue:
+    """Two winding bundles, grey matter and CSF, in C order on a grid of `shape`.
+
+    Directions and fractions change over a few voxels, and each voxel also has some
+    texture of its own, without which neighbours would help more than in a brain.
+    """
+
+    def field(count: int, texture: float) -> np.ndarray:
+        smooth = gaussian_filter(
+            rng.standard_normal((*shape, count)), (2,) * len(shape) + (0,), mode="wrap"
+        )
+        rough = texture * rng.standard_normal(smooth.shape)
+        return (smooth / smooth.std() + rough).reshape(-1, count)
+
+    axes = field(12, 0.15).reshape(-1, 4, 3)
+    axes /= np.linalg.norm(axes, axis=-1, keepdims=True)
+    fractions = np.exp(1.5 * field(4, 0.2) + [0.5, 0, 0.5, -2])
+    weights = fractions / fractions.sum(axis=1, keepdims=True) * [1, 1, 1.3, 2.5]
+    axial, radial = np.array([[1.7, 1.7, 0.95, 3], [0.3, 0.3, 0.75, 3]]) * 1e-3
+    return Tissue(axes, weights, axial, radial)
+
+
+def rare_crossings(rng: np.random.Generator, count: int) -> Tissue:
+    """Equal fibres at right angles in the first tenth, and single fibres elsewhere."""
+    tissue = crossings(rng, count, (90, 90), (0.5, 0.5))
+    tissue.weights[count // 10 :] = (1, 0)
     return tissue
 
 

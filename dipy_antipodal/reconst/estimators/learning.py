@@ -6,6 +6,7 @@ import numpy as np
 
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.prior import SignalPrior
+from dipy_antipodal.reconst.sampling import Sample
 from dipy_antipodal.sphere.harmonics import indices
 from dipy_antipodal.sphere.placement import first_minimum
 
@@ -112,6 +113,22 @@ def learn_prior(
         n_voxels=n_voxels,
         map_level=map_level,
     )
+
+
+def learn_from_tissue(design: Design, tissue: Sample) -> SignalPrior | None:
+    """Learn from a sample of the scan, evening its noise out by any map."""
+    if not len(tissue) or not can_learn(design):
+        return None
+    samples = tissue.data[design.shell.volumes]
+    if tissue.sigma is None or not tissue.sigma.any():
+        return learn_prior(design, samples)
+    level = float(np.median(tissue.sigma[tissue.sigma > 0]))
+    return learn_prior(design, samples / relative_noise(tissue.sigma, level), level)
+
+
+def relative_noise(sigma: np.ndarray, level: float) -> np.ndarray:
+    """Return a noise map in units of `level`, and 1 where the map is empty."""
+    return np.where(sigma > 0, sigma / level, 1)
 
 
 def _misfit(design: Design, centred: np.ndarray, freedom: int) -> np.ndarray:

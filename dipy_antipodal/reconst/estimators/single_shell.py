@@ -6,7 +6,11 @@ Blocks are (volumes, voxels), in either memory order.
 import numpy as np
 
 from dipy_antipodal.reconst.design import Design
-from dipy_antipodal.reconst.estimators.learning import components, pattern_coefficients
+from dipy_antipodal.reconst.estimators.learning import (
+    components,
+    pattern_coefficients,
+    relative_noise,
+)
 from dipy_antipodal.reconst.prior import SignalPrior
 from dipy_antipodal.sphere.harmonics import to_basis
 
@@ -95,8 +99,3 @@ def make_estimator(
     if design.order == 0:  # which a prior leaves free
         return LinearEstimator(design, 0, sh_basis, weighted, dtype)
     return PriorEstimator(design, smooth, sh_basis, weighted, dtype)
-
-
-def relative_noise(sigma: np.ndarray, level: float) -> np.ndarray:
-    """Return a noise map in units of `level`, and 1 where the map is empty."""
-    return np.where(sigma > 0, sigma / level, 1)

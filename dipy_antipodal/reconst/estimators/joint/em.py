@@ -20,11 +20,10 @@ _ROUNDS = 8  # each sorts the voxels into classes, and then takes _STEPS steps
 _STEPS = 5
 _CHUNK = 1024  # voxels at a time
 # Where the search starts: the fall in variance from one degree to the next, and the
-# correlation between shells. The start counts for _START_VOXELS voxels in each class,
-# which keeps classes and shells with next to no data well-posed.
+# correlation between shells.
 _START_DECAY = 0.12
 _START_CORRELATION = 0.7
-_START_VOXELS = 0.5
+_INERTIA = 3.0  # in each round, what a class was before counts for so many voxels
 _LEAST_FEATURE = 0.05  # under the logarithms that the first classes are cut from
 # One more class, for tissue too rare to be learnt: its share of the voxels, and its
 # covariance over that of all voxels.
@@ -71,15 +70,8 @@ def learn_mixture(layout: Layout, rows: Rows, most_classes: int) -> Mixture:
     n_classes = int(np.clip(rows.values.shape[1] // _VOXELS_PER_CLASS, 1, most_classes))
     kernels = degree_kernels(layout)
     classes = _start(layout, rows, n_classes)
-    start = row_covariances(layout, kernels, classes.covariances, classes.noise)
-    start_spare = classes.noise * layout.n_spare
     for _ in range(_ROUNDS):
-        moments = _moments(layout, rows, classes)
-        trust = moments.counts / (moments.counts + _START_VOXELS)
-        moments = moments._replace(
-            scatter=start + trust[:, None, None] * (moments.scatter - start),
-            spare=start_spare + trust * (moments.spare - start_spare),
-        )
+        moments = _damped(layout, kernels, classes, _moments(layout, rows, classes))
         for _ in range(_STEPS):
             classes = _step(layout, kernels, classes, moments)
     return _with_rare_class(classes).mixture()
@@ -153,6 +145,19 @@ def _moments(layout: Layout, rows: Rows, classes: _Classes) -> _Moments:
     return _Moments(counts, origins + shift, scatter, spare / counts)
 
 
+def _damped(
+    layout: Layout, kernels: np.ndarray, classes: _Classes, moments: _Moments
+) -> _Moments:
+    """Blend in what the classes expect, so that one with no voxels stays as it is."""
+    scatter = row_covariances(layout, kernels, classes.covariances, classes.noise)
+    spare = classes.noise * layout.n_spare
+    trust = moments.counts / (moments.counts + _INERTIA)
+    return moments._replace(
+        scatter=scatter + trust[:, None, None] * (moments.scatter - scatter),
+        spare=spare + trust * (moments.spare - spare),
+    )
+
+
 def _step(
     layout: Layout, kernels: np.ndarray, classes: _Classes, moments: _Moments
 ) -> _Classes:
@@ -175,7 +180,7 @@ def _step(
         found_noise = np.trace(seen, axis1=1, axis2=2) + moments.spare / noise**2
         expected_noise = np.trace(precision, axis1=1, axis2=2) + layout.n_spare / noise
         noise = np.maximum(noise * found_noise / expected_noise, LEAST_NOISE)
-    weights = moments.counts + _START_VOXELS
+    weights = moments.counts + _INERTIA
     return _Classes(
         weights / weights.sum(), noise, means, inverse_root @ middle @ inverse_root
     )

@@ -13,7 +13,7 @@ from dipy_antipodal.reconst.estimators.joint.products import DEGREE, on_grid, pa
 LEAST_MEAN = 0.05
 """The floor of a mean signal that is to be a divisor, or to have a logarithm."""
 
-ROUGH_CLASSES, _FINE_CLASSES = 4, 8
+_ROUGH_CLASSES, _FINE_CLASSES = 4, 10
 _PREDICTED = (4, 6, 8)
 _N_LOW, _N_PREDICTED = DEGREE[2].stop, DEGREE[8].stop
 # The RMS of degree 2 over the mean is sqrt(5) for a spike, and 1 for a single fibre
@@ -82,7 +82,7 @@ def predict_high_degrees(
 def learn_first_fit(layout: Layout, rows: Rows) -> tuple[Mixture, np.ndarray, Mixture]:
     """Learn a prior's `rough`, `powers` and `fine` from some voxels."""
     dtype = rows.values.dtype
-    rough = learn_mixture(layout, rows, ROUGH_CLASSES)
+    rough = learn_mixture(layout, rows, _ROUGH_CLASSES)
     low, classes = Posterior(layout, rough, dtype).mean(rows, _N_LOW)
     powers = _learn_powers(layout, rows, low, rough.noise @ classes)
     expected = predict_high_degrees(layout, low, powers.astype(dtype))

@@ -90,7 +90,14 @@ class Posterior:
         """Return the coefficients (shells, K, voxels), and the class probabilities."""
         classes, white = self.classify(rows)
         white *= classes[:, None]
-        coeffs = self._gain[:, :n_coefficients] @ white.reshape(-1, white.shape[2])
+        stacked, gain = (
+            white.reshape(-1, white.shape[2]),
+            self._gain[:, :n_coefficients],
+        )
+        coeffs = np.zeros((*gain.shape[:2], stacked.shape[1]), stacked.dtype)
+        for shell, b in enumerate(self.layout.shells):
+            at = np.s_[shell, : None if b else 1]  # the b0s have only degree 0
+            np.matmul(gain[at], stacked, out=coeffs[at])
         coeffs[:, 0] += self._means @ classes
         return coeffs, classes
 

@@ -182,7 +182,6 @@ def _nearby(sums: np.ndarray, own: np.ndarray) -> Nearby:
 def neighbour_terms(fit: VoxelFit, nearby: Nearby, shell: int, layout: Layout) -> Terms:
     """Return the terms that may move one shell's fit towards its neighbours'."""
     own = by_degree(fit.coeffs[shell])
-    terms = own[1:3]
     sizes = [
         np.maximum(fit.coeffs[:, 0], LEAST_MEAN),
         sum_of_squares(own[1]) + LEAST_POWER,
@@ -192,6 +191,9 @@ def neighbour_terms(fit: VoxelFit, nearby: Nearby, shell: int, layout: Layout) -
     ]
     # The variance that noise alone gives a coefficient.
     uncertainty = fit.noise / max(int(layout.counts[shell]), 1)
+    # A mean of shrunken fits is shrunken too much. These terms can undo that, and
+    # they vanish where the noise does.
+    terms = [d / (1 + sum_of_squares(d) / (len(d) * uncertainty)) for d in own[1:3]]
     for pull in nearby.pulls[:, layout.weighted.index(shell)]:
         degrees = by_degree(pull)
         terms += degrees

@@ -18,8 +18,11 @@ _BATCH = 1024
 _PASSES, _LEAST_STEPS, _MOST_STEPS = 8, 100, 600
 _WARM_UP_STEPS = 20
 _RATES = (0.04, 0.01)  # of the hidden and the output layer
-_DECAYS = (3.0, 300.0)  # the penalty on each layer's squared weights, in examples
+_DECAYS = (3.0, 100.0)  # the penalty on each layer's squared weights, in examples
 _RIDGE = 0.03  # keeps whitening from blowing up terms that nearly repeat each other
+# Of an input. Without it, where all voxels are alike, a network would use the slight
+# differences between the folds to tell which direction was left out.
+_LEAST_SPREAD = 0.15
 _INPUT_RANGE = 4.0  # in standard deviations
 _OUTLIER = 3.0  # in RMS errors. Beyond it an example pulls no harder.
 _CHUNK = 16_384
@@ -34,20 +37,20 @@ class Examples(NamedTuple):
 
 
 def train(halves: list[Examples]) -> Network | None:
-    """Train a network on each of two sets of directions, and return their mean.
+    """Train a network on each of two sets of voxels, and return their mean.
 
-    Each is tested on the other's directions, and the mean is scaled down to what
-    holds there. So a scan with few or uniform voxels is not over-fitted. The
+    Each is tested on the other's voxels, and the mean is scaled down to what
+    holds there. So a scan with few voxels is not over-fitted. The
     examples are overwritten.
     """
     counts = [len(half.errors) for half in halves]
-    if min(counts) < LEAST_EXAMPLES / 2:
+    if min(counts) < LEAST_EXAMPLES / 4:
         return None
     size = np.sqrt(sum(float(h.errors @ h.errors) for h in halves) / sum(counts))
     if not size > 0:
         return None
     centre = halves[0].inputs.mean(axis=1, dtype=float)
-    spread = halves[0].inputs.std(axis=1, dtype=float) + 1e-2
+    spread = halves[0].inputs.std(axis=1, dtype=float) + _LEAST_SPREAD
     whiten = _whitening(halves)
     for half in halves:
         _standardise(half, centre, spread, whiten, size)

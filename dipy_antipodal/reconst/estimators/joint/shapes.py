@@ -9,7 +9,7 @@ import numpy as np
 
 from dipy_antipodal.reconst.estimators.joint.first_fit import LEAST_MEAN, VoxelFit
 from dipy_antipodal.reconst.estimators.joint.layout import sum_of_squares
-from dipy_antipodal.reconst.estimators.joint.products import DEGREE, on_grid, part
+from dipy_antipodal.reconst.estimators.joint.products import DEGREE, on_grid, parts
 from dipy_antipodal.reconst.estimators.joint.terms import Terms, by_degree
 
 # Added to squares before they are divisors or have logarithms.
@@ -30,19 +30,19 @@ def shape_terms(fit: VoxelFit, shell: int, weighted: list[int]) -> Terms:
 
     tensor, fourth = on_grid(axes, 2), on_grid(own[2], 4)
     square = tensor * tensor
-    square2, square4 = part(square, 2), part(square, 4)
+    square2, square4 = parts(square, 2, 4)
     scale = size2 * anisotropy
-    # Each product on the grid, its scale, and the degrees that are taken from it.
+    # Each product on the grid, its scale, and the lowest and highest degree taken.
     products = [
         (square * tensor, scale * anisotropy, (4, 6)),
-        (square * square, scale * anisotropy, (4, 6, 8)),
-        (tensor * fourth, anisotropy, (2, 4, 6)),
-        (square * fourth, anisotropy, (2, 4, 6, 8)),
-        (fourth * fourth, 1 / (size4 + mean / 5), (2, 4, 6, 8)),
+        (square * square, scale * anisotropy, (4, 8)),
+        (tensor * fourth, anisotropy, (2, 6)),
+        (square * fourth, anisotropy, (2, 8)),
+        (fourth * fourth, 1 / (size4 + mean / 5), (2, 8)),
     ]
     terms = [scale[None], square2 * scale, square4 * scale, *own[1:]]
     for values, factor, degrees in products:
-        terms += [part(values, degree) * factor for degree in degrees]
+        terms += [part * factor for part in parts(values, *degrees)]
     for other in nearest_shells(shell, weighted):
         terms += [fit.coeffs[other, DEGREE[degree]] for degree in (2, 4)]
 
