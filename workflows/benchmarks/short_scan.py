@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import binary_erosion
 
+from dipy_antipodal import AntipodalWarning
 from scoring import print_table
 from short_scan_data import SCANS, ShortScan, rician_mean, short_scans
 from short_scan_methods import OURS, RIVALS, Method, dipy_default
@@ -93,6 +94,7 @@ def main() -> None:
     parser.add_argument("--no_rivals", action="store_true", help="score only our fits")
     args = parser.parse_args()
     warnings.simplefilter("ignore", PendingDeprecationWarning)
+    warnings.simplefilter("ignore", AntipodalWarning)  # of auto's lower order
     scans = [scan for name in SCANS for scan in short_scans(args.data / name)]
     accuracy(scans, OURS if args.no_rivals else RIVALS | OURS)
     for scan in scans:
