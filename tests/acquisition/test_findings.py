@@ -69,7 +69,7 @@ def test_b0s_at_both_ends_are_not_bunched():
 
 
 @pytest.mark.parametrize(
-    "order, count, b", [(2, 9, 1000), (4, 20, 2000), (6, 32, 3000)]
+    "order, count, b", [(2, 9, 1000), (4, 20, 2000), (6, 32, 3000), (8, 49, 6000)]
 )
 def test_an_order_too_low_for_the_b_value(order, count, b):
     table = arrays(order, b, count, 2)

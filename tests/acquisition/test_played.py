@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -66,6 +68,18 @@ def test_lost_volumes_do_not_put_the_rest_out_of_step(lost, rng):
     verdict = compare(*(np.delete(a, lost, axis=0) for a in scanned(rng)))
     assert (verdict.missing_volumes, verdict.differing_volumes) == (lost, [])
     assert not verdict.matches
+
+
+def test_a_volume_lost_at_the_start_and_one_added_at_the_end(rng):
+    verdict = compare(*(np.r_[np.delete(a, 1, axis=0), a[5:6]] for a in scanned(rng)))
+    assert (verdict.missing_volumes, verdict.differing_volumes) == ([1], [65])
+
+
+def test_a_shell_tolerance_allows_wider_b_values():
+    scan = Table.from_values(GTAB.bvals + 200 * ~GTAB.b0s_mask, GTAB.bvecs)
+    design = Table.from_gtab(GTAB)
+    assert not compare_with_design(scan, design).matches
+    assert compare_with_design(replace(scan, shell_tolerance=250), design).matches
 
 
 def test_only_leading_b0s_may_be_added(rng):

@@ -109,6 +109,11 @@ def test_the_console_overrules_the_comments(read):
     assert read(GE, b=700, n_directions=2).table.bvals.tolist() == [0, 700, 700]
 
 
+def test_comments_that_disagree_state_nothing(read):
+    with pytest.warns(AntipodalWarning, match="does not state"):
+        assert not read("# Console: b = 3000\n" + GE).b_is_known
+
+
 def test_a_b_value_that_is_not_stated_is_not_passed_off_as_known(read):
     with pytest.warns(AntipodalWarning, match="--console_b"):
         table, b_is_known = read(SIEMENS, n_directions=4)
