@@ -11,7 +11,7 @@ HIGH_GAIN = 2.0
 WELL_CONDITIONED_GAIN = 3.0
 """An ordinary table's default order stays within this."""
 _SINGULAR_GAIN = 1e4  # beyond it, float32 data leave no correct digits to speak of
-# Up to each b, the order loses about 2% of a single fibre's signal, or less.
+# Up to each b, the order misses under 3% of a single fibre's signal.
 _ORDER_BELOW_B = {2: 600, 4: 1500, 6: 2500, 8: 5500, 10: float("inf")}
 
 
