@@ -27,16 +27,25 @@ LESION_KINDS = {
 }
 
 
+def error_ratio(
+    scan: ShortScan, ours: np.ndarray | None, theirs: np.ndarray
+) -> float | str:
+    """Divide two RMS errors, over the voxels that both predictions have."""
+    if ours is None:
+        return ""
+    where = scan.scored & np.isfinite(ours).all(axis=-1)
+    return (scan.error(ours, where) / scan.error(theirs, where)) ** 0.5
+
+
 def accuracy(scans: list[ShortScan], methods: dict[str, Method]) -> None:
     """Print each method's RMS error over that of DIPY's default."""
     rows = []
     for scan in scans:
-        theirs = scan.error(dipy_default(scan))
-        predictions = (method(scan) for method in methods.values())
+        theirs = dipy_default(scan)
         ratios = [
-            "" if p is None else (scan.error(p) / theirs) ** 0.5 for p in predictions
+            error_ratio(scan, method(scan), theirs) for method in methods.values()
         ]
-        rows.append([scan.name, theirs, *ratios])
+        rows.append([scan.name, scan.error(theirs), *ratios])
     header = ["scan", "DIPY's error / noise variance", *methods]
     print_table("RMS error over that of DIPY's default", header, rows)
 
@@ -61,7 +70,7 @@ def with_lesions(scan: ShortScan, kind: str) -> tuple[ShortScan, np.ndarray]:
     sigma = np.sqrt(scan.noise_variance)
     data, expected = scan.data.copy(), np.zeros_like(scan.expected)
     where = np.zeros_like(scan.mask)
-    inside = np.argwhere(binary_erosion(scan.mask, np.ones((7, 7, 1))))
+    inside = np.argwhere(binary_erosion(scan.mask, np.ones((5, 5, 1))))
     for x, y, z in rng.permutation(inside)[:LESIONS]:
         patch = np.s_[x - 1 : x + 2, y - 1 : y + 2, z]
         tissue = crossings(rng, 1, diffusivities=diffusivities)

@@ -82,19 +82,22 @@ def after(denoiser: Callable[[ShortScan], np.ndarray], method: Method) -> Method
 
 
 def mapmri(scan: ShortScan) -> np.ndarray:
-    """Fit MAP-MRI as DIPY's tutorial does: radial order 6, Laplacian weight 0.2."""
+    """Fit MAP-MRI as DIPY's tutorial does: radial order 6, Laplacian weight 0.2.
+
+    It is slow, so it gets every fifth voxel, and the rest are NaN.
+    """
     from dipy.reconst.mapmri import MapmriModel
 
     model = MapmriModel(scan.gtab, radial_order=6, laplacian_weighting=0.2)
-    predicted = np.zeros(scan.expected.shape)
-    for voxel in map(tuple, np.argwhere(scan.scored)):
+    predicted = np.full(scan.expected.shape, np.nan)
+    for voxel in map(tuple, np.argwhere(scan.scored)[::5]):
         signal = scan.data[voxel]
         fit = model.fit(signal)
         # The model's own b0 is 1, so its scale is taken from the measurements.
         shape = fit.predict(scan.gtab, S0=1.0)
         scale = signal @ shape / (shape @ shape)
         predicted[voxel] = fit.predict(scan.test_gtab, S0=scale)
-    return np.nan_to_num(predicted)
+    return predicted
 
 
 def on_several_shells(scan: ShortScan) -> np.ndarray | None:
