@@ -11,6 +11,7 @@ from dipy_antipodal.reconst.estimators.joint.estimator import JointEstimator
 from dipy_antipodal.reconst.estimators.joint.first_fit import learn_first_fit
 from dipy_antipodal.reconst.estimators.joint.layout import Layout
 from dipy_antipodal.reconst.estimators.joint.learning import (
+    FEW_VOXELS,
     learn_joint_prior,
     signal_scales,
 )
@@ -19,12 +20,13 @@ from dipy_antipodal.reconst.rician import rician_amplitude, rician_variance
 from dipy_antipodal.reconst.sampling import Sample
 from dipy_antipodal.reconst.voxels import Voxels
 
-_FEW_VOXELS = 2048  # enough for a single number, such as sigma
+_MOST_VALUES = 1_500_000  # in the sample, which bounds the memory
 _ARTEFACT = 20  # times the 99th percentile: such voxels would take a class each
 
 
 def usable_tissue(layout: Layout, sample: Sample) -> Sample:
     """Drop voxels that are not finite or absurdly bright, and most of any air."""
+    sample = sample.thinned(_MOST_VALUES // len(sample.data))
     largest = np.abs(sample.data[layout.volumes]).max(axis=0, initial=0)
     sound = np.isfinite(largest) & (largest > 0)
     if sound.any():
@@ -77,7 +79,7 @@ def learn_and_announce(
 
 def scales_of(layout: Layout, tissue: Sample) -> tuple[float, float]:
     """Return the `noise` and `level` that a prior learnt from `tissue` would have."""
-    tissue = tissue.thinned(_FEW_VOXELS)
+    tissue = tissue.thinned(FEW_VOXELS)
     unit, level = signal_scales(layout, tissue)
     fine = learn_first_fit(layout, layout.reduce(tissue.data / unit))[2]
     return fine.typical_noise * unit, level
@@ -90,7 +92,7 @@ def sigma_from_prior(layout: Layout, prior: JointPrior, tissue: Sample) -> float
             "sigma 'auto' needs three b0s or a shell of more than six volumes. Give "
             "sigma as a number or a map."
         )
-    data = tissue.thinned(_FEW_VOXELS).data / prior.unit
+    data = tissue.thinned(FEW_VOXELS).data / prior.unit
     fit = JointEstimator(layout, prior, data.dtype).own_fit(data)
     magnitudes = np.vstack(
         [layout.groups[i].basis @ fit.coeffs[i] for i in layout.weighted]

@@ -43,7 +43,13 @@ class JointEstimator:
             for at, fit in zip(blocks, fits, strict=True):
                 yield numbers[at], fit, None
             return
-        whole = VoxelFit(*(np.concatenate(a, axis=-1) for a in zip(*fits, strict=True)))
+        sample = self.own_fit(region.data[:, :1])
+        whole = VoxelFit(
+            *(np.empty((*a.shape[:-1], len(numbers)), a.dtype) for a in sample)
+        )
+        for at, fit in zip(blocks, fits, strict=True):
+            for array, values in zip(whole, fit, strict=True):
+                array[..., at] = values
         for voxels, nearby in region.neighbourhood.survey(whole, self.layout):
             yield voxels, whole.take(voxels), nearby
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dipy_antipodal.reconst.estimators.joint.estimator import JointEstimator
 from dipy_antipodal.reconst.estimators.joint.first_fit import VoxelFit, learn_first_fit
 from dipy_antipodal.reconst.estimators.joint.layout import Layout
 from dipy_antipodal.reconst.estimators.joint.lessons import (
@@ -27,6 +28,7 @@ from dipy_antipodal.reconst.estimators.joint.neighbours import (
 from dipy_antipodal.reconst.estimators.joint.network import (
     LEAST_EXAMPLES,
     Examples,
+    ExampleStore,
     train,
 )
 from dipy_antipodal.reconst.estimators.joint.prior import JointPrior, Networks
@@ -35,13 +37,17 @@ from dipy_antipodal.reconst.estimators.joint.shapes import shape_terms
 from dipy_antipodal.reconst.sampling import Sample
 from dipy_antipodal.reconst.voxels import Voxels
 
+FEW_VOXELS = 2048
+"""Enough to learn a single number from, such as a scale."""
+
 _MIXTURE_VOXELS = 8192
 # A change can be small at a left-out direction and yet large at the measured ones,
 # where it would only add noise. So further examples ask for no change at a measured
 # direction. These are their weight in all, and the step between their voxels.
 _RESTRAINT, _RESTRAINT_STEP = 0.4, 4
 _EXAMPLES = 240_000  # for the largest shell
-_ALL_EXAMPLES = 400_000  # for all shells together, which bounds the memory
+_ALL_EXAMPLES = 360_000  # for all shells together, which bounds the memory
+_ROOM = 0.7  # in each half, over the examples wanted: half, the restraints, and slack
 
 
 def learn_joint_prior(
@@ -63,59 +69,69 @@ def learn_joint_prior(
     # This many voxels, each taken through every fold, give enough examples.
     enough = min(_EXAMPLES / counts.max(), _ALL_EXAMPLES / counts.sum())
     halves = chessboard(tissue.positions, voxels.shape)
-    lessons = sample_lessons(data, halves, make_folds(layout, prior, data), enough)
-    prior = replace(prior, shapes=_train(layout, lessons))
-    if not spatial:
+    folds = make_folds(layout, data)
+    lessons = sample_lessons(data, halves, folds, enough)
+    prior = replace(prior, shapes=_train(layout, prior, lessons, enough))
+    if not spatial or not folds:
         return prior
     reader = RegionReader(voxels, layout.volumes, unit)
-    lessons = box_lessons(
-        reader, tissue.positions, make_folds(layout, prior, data), enough
-    )
-    return replace(prior, neighbours=_train(layout, lessons))
+    lessons = box_lessons(reader, tissue.positions, folds, enough)
+    return replace(prior, neighbours=_train(layout, prior, lessons, enough))
 
 
 def signal_scales(layout: Layout, tissue: Sample) -> tuple[float, float]:
     """Return a prior's `unit`, the signal's spread over directions, and its `level`."""
-    shells = [tissue.data[layout.groups[i].volumes] for i in layout.weighted]
+    data = tissue.thinned(FEW_VOXELS).data
+    shells = [data[layout.groups[i].volumes] for i in layout.weighted]
     centred = np.vstack([shell - shell.mean(axis=0) for shell in shells if len(shell)])
     level = float(np.median(np.abs(np.vstack(shells)).mean(axis=0)))
     spread = float(np.sqrt(np.mean(centred**2, axis=0)).mean())
     return max(spread, level / 100) or 1.0, level
 
 
-def _train(layout: Layout, lessons: Iterable[Lesson]) -> Networks:
+def _train(
+    layout: Layout, prior: JointPrior, lessons: Iterable[Lesson], enough: float
+) -> Networks:
     """Train the neighbours' networks if the regions have any, else the shapes'."""
-    found: dict[tuple[int, int], list[Examples]] = {}
-    for lesson in lessons:
-        for voxels, fit, nearby in lesson.fold.estimator.own_fits(lesson.region):
-            for shell, examples, at in _examples(layout, lesson, voxels, fit, nearby):
-                for half in (0, 1):
-                    kept = lesson.halves[voxels[at]] == half
-                    part = Examples(*(a[..., at].compress(kept, -1) for a in examples))
-                    found.setdefault((shell, half), []).append(part)
-
-    def joined(key: tuple[int, int]) -> Examples:
-        parts = zip(*found.pop(key), strict=True)
-        return Examples(*(np.concatenate(part, axis=-1) for part in parts))
-
+    stores: dict[int, list[ExampleStore]] = {}
+    for shell, examples, at, halves in _all_examples(layout, prior, lessons):
+        if shell not in stores:
+            room = int(_ROOM * enough * layout.counts[shell])
+            stores[shell] = [ExampleStore(room, examples) for _ in range(2)]
+        for half, store in enumerate(stores[shell]):
+            store.add(examples, at[halves[at] == half])
     networks = {
-        shell: train([joined((shell, 0)), joined((shell, 1))])
-        for shell in layout.weighted
-        if (shell, 0) in found
+        shell: train([store.examples() for store in stores[shell]])
+        for shell in sorted(stores)
     }
     return {shell: network for shell, network in networks.items() if network}
 
 
+def _all_examples(
+    layout: Layout, prior: JointPrior, lessons: Iterable[Lesson]
+) -> Iterator[tuple[int, Examples, np.ndarray, np.ndarray]]:
+    """Yield what `_examples` does for every lesson, with each voxel's half."""
+    estimator = None
+    for lesson in lessons:
+        if estimator is None or estimator.layout is not lesson.fold.rest:
+            estimator = JointEstimator(
+                lesson.fold.rest, prior, lesson.region.data.dtype
+            )
+        for voxels, fit, nearby in estimator.own_fits(lesson.region):
+            for found in _examples(layout, estimator, lesson, voxels, fit, nearby):
+                yield *found, lesson.halves[voxels]
+
+
 def _examples(
     layout: Layout,
+    estimator: JointEstimator,
     lesson: Lesson,
     voxels: np.ndarray,
     fit: VoxelFit,
     nearby: Nearby | None,
-) -> Iterator[tuple[int, Examples, slice]]:
-    """Yield what each left-out volume teaches, with its shell and voxels."""
+) -> Iterator[tuple[int, Examples, np.ndarray]]:
+    """Yield what each left-out volume teaches, with its shell and which to use."""
     fold, data = lesson.fold, lesson.region.data
-    estimator = fold.estimator
     # Noisy voxels count for less, but quiet ones not for so much as to rule.
     weight = (fit.noise + estimator.prior.fine.typical_noise**2) ** -0.5
     terms = {
@@ -136,7 +152,7 @@ def _examples(
         volumes, basis = layout.groups[shell].volumes, layout.groups[shell].basis
         harmonics = basis[place].astype(data.dtype)
         errors = data[volumes[place], voxels] - harmonics @ fit.coeffs[shell]
-        yield shell, examples(shell, harmonics, errors), slice(None)
+        yield shell, examples(shell, harmonics, errors), np.arange(len(voxels))
         measured = basis[fold.probes[shell]] * (_RESTRAINT * _RESTRAINT_STEP) ** 0.5
         still = examples(shell, measured.astype(data.dtype), np.zeros_like(errors))
-        yield shell, still, slice(None, None, _RESTRAINT_STEP)
+        yield shell, still, np.arange(0, len(voxels), _RESTRAINT_STEP)

@@ -1,14 +1,13 @@
 """Choose what the networks learn from: which voxels, without which volumes."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.reconst.estimators.joint.estimator import JointEstimator
 from dipy_antipodal.reconst.estimators.joint.layout import Layout
 from dipy_antipodal.reconst.estimators.joint.neighbours import TILE
-from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.joint.regions import Region, RegionReader
 
 _MOST_FOLDS = 16
@@ -22,9 +21,9 @@ _STRANGERS = 0.02
 
 
 class Fold(NamedTuple):
-    """Some volumes that are left out, and the estimator that does without them."""
+    """Some volumes that are left out together."""
 
-    estimator: JointEstimator
+    rest: Layout  # of the other volumes
     left_out: list[tuple[int, int]]  # each one's shell, and its place in that shell
     probes: dict[int, int]  # by shell, the place of a volume that is not left out
 
@@ -37,7 +36,7 @@ class Lesson(NamedTuple):
     halves: np.ndarray  # (voxels,), 0 or 1: which of the two networks each one trains
 
 
-def make_folds(layout: Layout, prior: JointPrior, data: np.ndarray) -> list[Fold]:
+def make_folds(layout: Layout, data: np.ndarray) -> list[Fold]:
     """Deal the volumes of each shell out to the folds."""
     n_folds = min(_MOST_FOLDS, int(layout.counts[layout.weighted].max()))
     dealt: list[list[tuple[int, int]]] = [[] for _ in range(n_folds)]
@@ -58,8 +57,7 @@ def make_folds(layout: Layout, prior: JointPrior, data: np.ndarray) -> list[Fold
         if not left_out:
             continue
         dropped = np.array([layout.groups[s].volumes[i] for s, i in left_out])
-        estimator = JointEstimator(layout.without(dropped), prior, data.dtype)
-        folds.append(Fold(estimator, left_out, kept))
+        folds.append(Fold(layout.without(dropped), left_out, kept))
     return folds
 
 
@@ -84,25 +82,28 @@ def sample_lessons(
 def box_lessons(
     reader: RegionReader, positions: np.ndarray, folds: list[Fold], enough: float
 ) -> Iterator[Lesson]:
-    """Read boxes where a sample found tissue, and deal the folds out to them."""
+    """Read boxes where a sample found tissue, and deal them out to the folds."""
     corners = np.column_stack(np.unravel_index(positions, reader.shape)) // _BOX * _BOX
     corners, hits = np.unique(corners, axis=0, return_counts=True)
-    if len(corners) > _MOST_BOXES:  # favour those that are full of tissue
-        marks = (np.arange(_MOST_BOXES) + 0.5) * hits.sum() / _MOST_BOXES
+    # Twice as many as would do if they were full.
+    n_boxes = min(math.ceil(2 * len(folds) * enough / math.prod(_BOX)), _MOST_BOXES)
+    if len(corners) > n_boxes:  # favour those that are full of tissue
+        marks = (np.arange(n_boxes) + 0.5) * hits.sum() / n_boxes
         corners = corners[np.unique(np.searchsorted(np.cumsum(hits), marks))]
     boxes = [
         (range(z, z + _BOX[0]), range(y, y + _BOX[1]), range(x, x + _BOX[2]))
         for z, y, x in corners.tolist()
     ]
     n_voxels = sum(len(reader.box(box).region.neighbourhood or ()) for box in boxes)
-    each = min(max(round(len(folds) * enough / max(n_voxels, 1)), 1), len(folds))
+    wanted = len(boxes) * enough / max(n_voxels, 1)
+    each = min(max(round(wanted), 1), len(boxes))
     rng = np.random.default_rng(0)
-    for i, box in enumerate(boxes):
-        part = reader.box(box)
-        halves = chessboard(part.positions, reader.shape[::-1])
-        for turn in range(i * each, (i + 1) * each):
+    for i, fold in enumerate(folds):
+        for turn in range(each):
+            # Each fold's boxes are spread over the scan.
+            part = reader.box(boxes[(i + turn * len(boxes) // each) % len(boxes)])
             region = part.region._replace(data=_with_strangers(part.region.data, rng))
-            yield Lesson(region, folds[turn % len(folds)], halves)
+            yield Lesson(region, fold, chessboard(part.positions, reader.shape[::-1]))
 
 
 def _with_strangers(data: np.ndarray, rng: np.random.Generator) -> np.ndarray:

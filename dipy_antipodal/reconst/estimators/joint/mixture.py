@@ -54,16 +54,16 @@ class Posterior:
         shifted = np.concatenate([whiten, -whiten @ centres[..., None]], axis=2)
         self._whiten = shifted.reshape(-1, shifted.shape[2]).astype(dtype)
 
-        # Between coefficients and rows: (classes, shells, K, rows).
+        # `cross` is the covariance between coefficients and rows, (classes, K, rows).
         of_coefficient = covariances[:, indices(layout.order)[0] // 2]
-        cross = of_coefficient[..., layout.shell_of_row].swapaxes(1, 2) * layout.basis.T
-        gain = cross @ whiten.swapaxes(1, 2)[:, None]
-        self._gain = _classes_beside_rows(gain).astype(dtype)
-        smoother = gain @ whiten[:, None]
-        self._smoothers = [
-            _classes_beside_rows(smoother[:, shell, :, rows]).astype(dtype)
-            for shell, rows in enumerate(layout.rows)
-        ]
+        gains, self._smoothers = [], []
+        for shell, rows in enumerate(layout.rows):
+            cross = of_coefficient[:, :, shell, layout.shell_of_row] * layout.basis.T
+            gain = cross @ whiten.swapaxes(1, 2)
+            gains.append(_classes_beside_rows(gain).astype(dtype))
+            smoother = _classes_beside_rows(gain @ whiten[:, :, rows])
+            self._smoothers.append(smoother.astype(dtype))
+        self._gain = np.array(gains)
         self.layout, self._basis = layout, layout.basis.astype(dtype)
         self.noise, self._means = noise.astype(dtype), mixture.means.T.astype(dtype)
 

@@ -64,7 +64,7 @@ class Neighbourhood:
         self, live: np.ndarray, wanted: np.ndarray, spacing: Sequence[float]
     ) -> None:
         self._absent = absent = np.count_nonzero(live)
-        numbers = np.full(live.shape, absent)
+        numbers = np.full(live.shape, absent, np.int32)
         numbers[live] = np.arange(absent)
         spans = [(int(at.min()), int(at.max()) + 1) for at in np.nonzero(wanted)]
         tile = tuple(min(stop - start, TILE) for start, stop in spans)
@@ -98,10 +98,14 @@ class Neighbourhood:
         """
         dtype = fit.coeffs.dtype
         closeness = _closeness(*self._geometry, dtype)
-        averaged = fit.coeffs[layout.weighted, :_N_AVERAGED].reshape(-1, self._absent)
         # The last column sums the weights. The last row stands for absent voxels.
-        values = np.zeros((self._absent + 1, len(averaged) + 1), dtype)
-        values[:-1, :-1], values[:-1, -1] = averaged.T, 1
+        values = np.zeros(
+            (self._absent + 1, len(layout.weighted) * _N_AVERAGED + 1), dtype
+        )
+        values[:-1, -1] = 1
+        for i, shell in enumerate(layout.weighted):
+            columns = slice(i * _N_AVERAGED, (i + 1) * _N_AVERAGED)
+            values[:-1, columns] = fit.coeffs[shell, :_N_AVERAGED].T
         asking, answering = _comparison(fit, layout)
         for first in range(0, len(self._centres), _TILES_PER_BLOCK):
             centres = self._centres[first : first + _TILES_PER_BLOCK]

@@ -36,6 +36,26 @@ class Examples(NamedTuple):
     errors: np.ndarray  # (n,), the measurement less the fit
 
 
+class ExampleStore:
+    """Gathers up to `capacity` examples, in arrays that are allocated once."""
+
+    def __init__(self, capacity: int, like: Examples) -> None:
+        self._arrays = [np.empty((*a.shape[:-1], capacity), a.dtype) for a in like]
+        self._capacity, self._count = capacity, 0
+
+    def add(self, examples: Examples, chosen: np.ndarray) -> None:
+        """Keep the examples at the positions `chosen`, as far as there is room."""
+        chosen = chosen[: self._capacity - self._count]
+        at = slice(self._count, self._count + len(chosen))
+        for array, values in zip(self._arrays, examples, strict=True):
+            array[..., at] = values.take(chosen, axis=-1)
+        self._count = at.stop
+
+    def examples(self) -> Examples:
+        """Return all that were kept."""
+        return Examples(*(array[..., : self._count] for array in self._arrays))
+
+
 def train(halves: list[Examples]) -> Network | None:
     """Train a network on each of two sets of voxels, and return their mean.
 
