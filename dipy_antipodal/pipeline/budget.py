@@ -19,9 +19,9 @@ _SPATIAL_SLAB_BYTES = 40_000_000
 _INTERPRETER = 80_000_000
 _LEARNING = 40_000_000
 _LEARNING_PER_VOLUME = 800_000
-_JOINT_LEARNING = 60_000_000
 _JOINT_WORK = 15_000_000
-_SPATIAL_WORK = 50_000_000
+_JOINT_WORK_PER_VOLUME = 200_000
+_SPATIAL_WORK = 65_000_000
 _CHECKING = 30_000_000
 _CHECKING_WORK = 20_000_000
 _REPORT_PER_PIXEL = 120
@@ -62,6 +62,13 @@ def _whole_planes(plan: "Plan") -> int:
     return plane * TILE * (2 if 2 * TILE * plane_bytes <= _SPATIAL_SLAB_BYTES else 1)
 
 
+def _joint_thread(plan: "Plan", n_results: int) -> int:
+    """Return the bytes for one thread, which reads its slab only a part at a time."""
+    work = _SPATIAL_WORK if plan.options.settings.spatial else _JOINT_WORK
+    work += _JOINT_WORK_PER_VOLUME * plan.scan.n_volumes
+    return (4 * n_results + work) * working_dtype(plan.scan).itemsize // 4
+
+
 def _report_planes(plan: "Plan") -> int:
     """Return the bytes for the three planes that a report keeps of each shell."""
     nx, ny, nz = plan.scan.grid
@@ -82,7 +89,7 @@ def make_budget(plan: "Plan", threads: int) -> Budget:
     values = copies * (scan.n_volumes + fitted + 2 * (written - fitted))
     per_thread = slab * values * working_dtype(scan).itemsize + 8_000_000
     if options.settings.is_joint:
-        per_thread += _SPATIAL_WORK if options.settings.spatial else _JOINT_WORK
+        per_thread = _joint_thread(plan, slab * (fitted + 2 * (written - fitted)))
     fixed = _INTERPRETER + sum(output.product.memory for output in options.outputs)
     if (
         options.settings.learns
@@ -90,9 +97,9 @@ def make_budget(plan: "Plan", threads: int) -> Budget:
         or options.noise.source
         or options.inspects
     ):
-        fixed += _LEARNING + _LEARNING_PER_VOLUME * scan.n_volumes
-    if options.settings.is_joint:
-        fixed += _JOINT_LEARNING
+        learning = _LEARNING + _LEARNING_PER_VOLUME * scan.n_volumes
+        # Half of what the joint estimator learns with is free again before it fits.
+        fixed += learning - options.settings.is_joint * min(learning // 2, per_thread)
     if options.inspects:
         # A repaired copy of the slab, and the report's second reading of it.
         copy = slab * scan.n_volumes * working_dtype(scan).itemsize
