@@ -17,7 +17,7 @@ LEAST_MARGIN = 0.03
 LEAST_ERRORS = 4.0
 """It must also score higher by this many standard errors."""
 
-_SUSPECT_MARGIN = 0.2  # noise that is smoother along one axis can give less
+_SUSPECT_MARGIN = 0.2  # over the table as it is
 _SEED_SHARE = 0.2  # of the tissue, the most anisotropic first
 _MOST_SEEDS = 12_000
 _STEP = 2  # cells
@@ -128,17 +128,19 @@ def check_axes(
         if margin < LEAST_MARGIN or errors < LEAST_ERRORS
     ]
     margin, errors = min(leads[i] for i in unbeaten or rivals)
-    suspect = 0 in rivals and 0 not in unbeaten and leads[0][0] > _SUSPECT_MARGIN
+    beaten = [i for i in rivals if i not in unbeaten]
+    # An image that is merely smoother along one axis favours a permutation, but it
+    # cannot tell that from its own flips.
+    sees_fibres = any(CHANGES[i].order == CHANGES[best].order for i in beaten)
+    suspect = sees_fibres and 0 in beaten and leads[0][0] > _SUSPECT_MARGIN
     return AxesCheck([CHANGES[i] for i in [best, *unbeaten]], margin, errors, suspect)
 
 
 def _rank(scores: np.ndarray) -> list[int]:
-    """Order the candidates by their worst result against any other, the best first."""
+    """Order the candidates by their total lead over the others, the best first."""
     flat = scores.reshape(len(scores), -1)
     shared = np.nan_to_num(flat) @ np.isfinite(flat).T.astype(flat.dtype)
-    results = shared - shared.T
-    np.fill_diagonal(results, np.inf)
-    return np.argsort(-results.min(axis=1), kind="stable").tolist()
+    return np.argsort((shared.T - shared).sum(axis=1), kind="stable").tolist()
 
 
 def _choose_seeds(field: AnisotropyMap) -> np.ndarray:

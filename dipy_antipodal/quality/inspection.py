@@ -68,8 +68,13 @@ class Inspection:
 
     @cached_property
     def anisotropy(self) -> AnisotropyMap:
-        """The map of the repaired scan, since a dark slice looks like a fibre."""
-        return map_anisotropy(replace(self.scan, voxels=self.repaired))
+        """The map without the bad slices, since a dark one looks like a fibre."""
+        field = map_anisotropy(replace(self.scan, voxels=self.repaired))
+        axis = self.slices.axis
+        lost = np.array(self.slices.lost_slices, int) // field.cell[axis]
+        for values in (field.coeffs, field.tissue):
+            np.moveaxis(values, axis, 0)[lost] = 0
+        return field
 
     @cached_property
     def axes(self) -> AxesCheck:

@@ -10,7 +10,7 @@ _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.5rem; }
-h1, td, li { overflow-wrap: anywhere; }
+h1, .path, td, li { overflow-wrap: anywhere; }
 h2 { border-bottom: 1px solid #ddd; margin-top: 2rem; }
 th { text-align: left; vertical-align: top; padding-right: 1.5rem;
      white-space: nowrap; }
@@ -18,7 +18,7 @@ figure { margin: 1rem 0; }
 .pair { display: flex; flex-wrap: wrap; gap: 1rem; }
 .pair > * { flex: 1 1 22rem; }
 img { max-width: 100%; }
-figcaption, footer { color: #555; font-size: 0.9em; }
+.path, figcaption, footer { color: #555; font-size: 0.9em; }
 footer { margin-top: 2rem; }
 .verdict { border-left: 6px solid var(--edge); padding: 0.7rem 1.2rem; }
 .verdict strong { font-size: 1.25rem; }

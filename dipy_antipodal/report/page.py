@@ -38,6 +38,7 @@ def render_page(report: Report) -> str:
     """Return the page for a scan."""
     scheme = figures.scheme_figure([shell.design.shell for shell in report.shells])
     parts = [
+        f'<p class="path">{escape(report.facts["dwi"])}</p>',
         render_verdict(report.inspection, report.warnings, report.repaired),
         *_axes_section(report),
         *_slices_section(report),

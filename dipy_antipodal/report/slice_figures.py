@@ -54,6 +54,7 @@ def worst_figure(worst: WorstSlice) -> Figure:
     reference = measured if predicted is None else predicted
     top, filled = brightest(reference), reference > 0
     figure, row = panels(len(images), 3.2)
+    figure.set_figwidth(figure.get_figwidth() * (len(images) + 0.5) / 3.5)
     for axes, (name, image) in zip(row, images.items(), strict=True):
         colours, low = ("RdBu", -top) if name == "difference" else ("gray", 0)
         # Empty voxels are black in all three, so that the labels can be read.

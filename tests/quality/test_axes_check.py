@@ -107,13 +107,30 @@ def test_the_verdict_the_finding_and_the_file(check):
     assert Path("dwi.bvec").read_bytes() == before
 
 
-def test_a_dark_volume_does_not_sway_the_verdict(check):
+@pytest.mark.parametrize(
+    "places", [[(5, z) for z in range(GRID[2])], [(v, 10) for v in range(1, 11)]]
+)
+def test_a_dark_volume_or_a_lost_slice_does_not_sway_the_verdict(places, check):
     write(HEAD, GTAB.bvecs)
     clean = verdict(check)["axes"]
-    write(dimmed(HEAD, [(5, z) for z in range(GRID[2])], 0.1), GTAB.bvecs)
+    write(dimmed(HEAD, places, 0.1), GTAB.bvecs)
     damaged = verdict(check)["axes"]
     assert damaged["verdict"] == "agree"
     assert damaged["margin"] == pytest.approx(clean["margin"], rel=0.15)
+
+
+def test_swapped_axes_that_a_slab_cannot_settle_are_still_a_finding(check, rng):
+    x, y = np.indices((54, 54)) % 18 - 8.5
+    angle, in_hoop = np.arctan2(x, y), np.abs(np.hypot(x, y) - 6.5) < 1.2
+    circling = np.stack([np.cos(angle), -np.sin(angle), 0 * angle], axis=-1)
+    along = np.where(in_hoop[..., None], (circling @ GTAB.bvecs.T) ** 2, 0.4)
+    data = 1000 * np.exp(-GTAB.bvals * 1.5e-3 * along)
+    data += 30 * rng.standard_normal(data.shape)
+    for depth, order, suspect in ((3, [0, 1, 2], False), (1, [1, 0, 2], True)):
+        write(np.stack([data] * depth, axis=2), GTAB.bvecs[:, order])
+        found = verdict(check)
+        assert found["axes"]["verdict"] == "undecided"
+        assert any("may not belong" in text for text in found["findings"]) == suspect
 
 
 def uninformative_scans():

@@ -71,6 +71,7 @@ def test_joint_fits_and_the_fitted_scan(flags, fitted):
     Path("prior.json").write_text(json.dumps(fitted.sidecar))  # learning is slow
     clean, spoilt = (predicted(d, "--smooth", "prior.json") for d in (whole, damaged))
     assert rms(repaired - clean) < 0.3 * rms(spoilt - clean)
+    assert repaired[:, :, 3].mean() == pytest.approx(clean[:, :, 3].mean(), rel=0.002)
 
 
 def test_it_is_the_posterior_mean_without_the_bad_measurements(fitted, monkeypatch):

@@ -254,7 +254,8 @@ def test_wrong_axes_are_named_in_the_files_own_axes(flags, report):
 
 
 def test_a_lost_slice_is_shown_without_a_prediction(report):
-    data = dimmed(head(RINGS), [(volume, 9) for volume in range(1, 16)], 0)
+    data = dimmed(head(RINGS), [(volume, 6) for volume in range(1, 11)], 0)
     shown = report(data, RINGS, AFFINE)
+    assert shown.panels("main fibre")[0].get_title() != "axial, k = 6"
     assert "beyond repair" in shown.text and "Too few volumes" in shown.text
     assert [a.get_title() for a in shown.panels("worst slice")[:-1]] == ["measured"]
