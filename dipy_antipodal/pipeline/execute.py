@@ -30,6 +30,8 @@ from dipy_antipodal.pipeline.source import Source
 from dipy_antipodal.pipeline.stopping import raise_if_stopped
 from dipy_antipodal.quality.scan import Mapper
 
+_RUNS_AT_A_TIME = 16
+
 
 class Outcome(NamedTuple):
     """How a scan's fit ended, in a form that can cross processes."""
@@ -138,9 +140,10 @@ def _checked_map(pool: Executor, supervisor: Supervisor) -> Mapper:
     """Return the pool's `map`, which looks for a reason to stop as it goes."""
 
     def mapper(work: Callable[[int], object], starts: range) -> Iterator[object]:
-        for result in pool.map(work, starts):
+        # In batches, so that results cannot pile up faster than they are taken.
+        for first in range(0, len(starts), _RUNS_AT_A_TIME):
             supervisor.check()
-            yield result
+            yield from pool.map(work, starts[first : first + _RUNS_AT_A_TIME])
 
     return mapper
 

@@ -43,7 +43,10 @@ def _on_slices(inspection: Inspection, repaired: bool) -> list[str]:
     if not slices.n_checked:
         return ["No slice has enough tissue to be checked."]
     if not slices.flagged.any():
-        return [f"All {slices.n_checked} checked slices agree with the other volumes."]
+        line = f"All {slices.n_checked} checked slices agree with the other volumes."
+        if len(inspection.scan.b0_volumes) == 1:
+            line += " The only b0 has nothing to be checked against."
+        return [line]
     lines = inspection.slice_findings(repaired=repaired)
     if repaired and slices.repairable.any():
         lines.append(f"The fit left out {inspection.describe_repairable()}.")

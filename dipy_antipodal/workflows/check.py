@@ -15,6 +15,7 @@ from dipy_antipodal.acquisition.findings import (
 from dipy_antipodal.acquisition.judge import judge_table
 from dipy_antipodal.acquisition.played import compare_with_design
 from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.io.names import NIFTI_SUFFIXES
 from dipy_antipodal.io.scanner_table import Console
 from dipy_antipodal.io.staging import write_files
 from dipy_antipodal.messages import AntipodalError, collect, replay
@@ -137,6 +138,9 @@ def run_check(options: CheckOptions) -> None:
 
 
 def _read_table(options: CheckOptions) -> TableInput:
+    for name in map(str, options.inputs):
+        if name.lower().endswith(NIFTI_SUFFIXES):
+            raise AntipodalError(f"{name} is an image. Give it as --dwi {name}.")
     console = Console(options.console_b, options.n_directions)
     if options.grad is not None and not options.inputs:
         return read_whole(Path(options.grad), options, console)

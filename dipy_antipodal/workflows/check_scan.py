@@ -27,7 +27,7 @@ from dipy_antipodal.quality.scan import Scan
 from dipy_antipodal.workflows.check_inputs import TableInput, fsl_pair
 
 DATA = "checking the data"
-_WORKING_MEMORY = 200_000_000  # bytes, with the interpreter; rounded up from peaks
+_WORKING_MEMORY = 130_000_000  # bytes, with the interpreter; rounded up from peaks
 
 
 @dataclass(kw_only=True)
@@ -96,8 +96,13 @@ class DataCheck:
         table, image = self.given.table, self._image
         shells = find_shells(table)
         unpacked = sum(found.n_bytes for found in self._images() if found.compressed)
-        room = max(parse_size(self._options.max_memory) - _WORKING_MEMORY, 0)
-        with Spool(min(unpacked, room), Path(tempfile.gettempdir())) as spool:
+        room = parse_size(self._options.max_memory) - _WORKING_MEMORY
+        if room < 0:
+            warn(
+                f"--max_memory is below the {_WORKING_MEMORY // 10**6} MB that the "
+                "checks may need; using as little as possible."
+            )
+        with Spool(max(min(unpacked, room), 0), Path(tempfile.gettempdir())) as spool:
             source = Source(image, self._mask, None, spool, table.volumes.tolist())
             found = inspect_scan(image, Scan.of(source, table, shells), self._frame)
             findings = found.axes_findings() + found.slice_findings(repaired=False)
