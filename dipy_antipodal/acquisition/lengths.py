@@ -15,7 +15,7 @@ BVALUE_SCALINGS = ("auto", "yes", "no")
 ZERO_LENGTH = 1e-6
 
 _ROUNDING = 0.01  # vectors written with two decimals are this close to their length
-_NOMINAL_JITTER = 0.02  # scanners report one nominal b as 990 to 1010
+_NOMINAL_JITTER = 0.05  # scanners report one nominal b as anything from 1950 to 2050
 _CLEARLY_SHORT = 0.95  # a common length above this is careless, not a code
 
 
@@ -65,6 +65,11 @@ def read_lengths(
     return Reading(scaled)
 
 
+def is_nominal(bvals: np.ndarray) -> bool:
+    """Tell whether weighted b-values (n,) could all stand for one nominal value."""
+    return not len(bvals) or bool(np.ptp(bvals) <= _NOMINAL_JITTER * bvals.max())
+
+
 def _is_one_value(bvals: np.ndarray) -> bool:
     return bool(np.ptp(bvals) < 1)
 
@@ -74,7 +79,7 @@ def _lengths_code_b(bvals: np.ndarray, lengths: np.ndarray) -> bool:
     jitter = np.ptp(bvals) / bvals.max()
     spread = 1 - (lengths.min() / lengths.max()) ** 2
     differ = np.ptp(lengths) > 2 * _ROUNDING and spread > 5 * jitter
-    return bool(jitter <= _NOMINAL_JITTER and differ)
+    return bool(is_nominal(bvals) and differ)
 
 
 def _either_reading(

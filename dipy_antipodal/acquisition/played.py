@@ -120,6 +120,9 @@ def _align(agree: np.ndarray, counted: np.ndarray) -> np.ndarray:
         )
         edits[i + 1] = np.minimum.accumulate(edits[i + 1] - steps) + steps
     partners = np.full(n, -1)
+    # Of equally good pairings, take the one that leaves a surplus at the end.
+    while n and edits[n, m] == edits[n - 1, m] + 1:
+        n -= 1
     while n and m:
         if edits[n, m] == edits[n - 1, m - 1] + (not agree[n - 1, m - 1]):
             n, m = n - 1, m - 1

@@ -7,6 +7,7 @@ from dipy_antipodal.cohort.multipart import (
     Acquisition,
     find_acquisitions,
     note_unjoined_runs,
+    unreadable_metadata,
     warn_of_different_phase_encodings,
 )
 from dipy_antipodal.cohort.options import FitOptions
@@ -16,7 +17,7 @@ from dipy_antipodal.cohort.scans import Cohort
 from dipy_antipodal.io import bids
 from dipy_antipodal.io.derivative import check_derivative, describe_derivative
 from dipy_antipodal.io.image import SIGNATURE
-from dipy_antipodal.messages import inform, listed
+from dipy_antipodal.messages import AntipodalError, inform, listed
 from dipy_antipodal.pipeline.inputs import role_in_run
 
 
@@ -25,6 +26,7 @@ class BidsCohort(Cohort):
 
     def __init__(self, options: FitOptions) -> None:
         self._joined: dict[Path, Acquisition] = {}
+        self._faults: dict[Path, str] = {}  # by folder
         super().__init__(options)
         if not str(options.out_dir):
             self.out_dir = self._source / "derivatives" / SIGNATURE
@@ -37,7 +39,9 @@ class BidsCohort(Cohort):
         )
         self._dataset = dataset = bids.Inheritance(root)
         if options.join_runs:
-            self._joined = {a.runs[0]: a for a in find_acquisitions(dataset, paths)}
+            self._faults = unreadable_metadata(dataset, paths)
+            sound = [path for path in paths if path.parent not in self._faults]
+            self._joined = {a.runs[0]: a for a in find_acquisitions(dataset, sound)}
             if not self._joined:
                 inform("No runs share a MultipartID, so --join_runs joins nothing.")
         else:
@@ -52,6 +56,8 @@ class BidsCohort(Cohort):
 
     def series_files(self, scan: Match) -> dict[str, Path]:
         """Gather each run's image and the gradient files that it inherits."""
+        if fault := self._faults.get(scan.path.parent):
+            raise AntipodalError(f"Cannot tell which runs to join: {fault}")
         files, runs = {}, self.runs_of(scan)
         for number, run in enumerate(runs):
             files[role_in_run("dwi", number)] = run

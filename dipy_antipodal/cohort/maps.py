@@ -59,6 +59,9 @@ class Owners:
                 f"{flag} {path} is named for sub-{subject}, not sub-{theirs}. {_REMEDY}"
             )
         if not serves_all:
+            other = self._other_name(Path(path.name), scan)
+            if other and other not in scan.path.name:
+                warn(f"{flag} {path} is named for {other}, but serves this scan.")
             return
         session, theirs = bids.label(own, "ses"), bids.label(scan.path, "ses")
         other = f"ses-{session}" if session and session != theirs else None

@@ -37,6 +37,19 @@ def find_acquisitions(
     return found
 
 
+def unreadable_metadata(
+    dataset: bids.Inheritance, scans: list[Path]
+) -> dict[Path, str]:
+    """Return the error for each folder in which a scan's JSON cannot be read."""
+    faults = {}
+    for scan in scans:
+        try:
+            dataset.metadata(scan)
+        except AntipodalError as error:
+            faults[scan.parent] = str(error)
+    return faults
+
+
 def _in_natural_order(scan: Path) -> str:
     """Sort run-2 before run-10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(12), str(scan))

@@ -1,6 +1,7 @@
 """Decide what to do about outputs that are already there."""
 
 import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -112,14 +113,34 @@ def _images_of(sidecar: Path) -> list[Path]:
 def _outdated_files(plan: Plan) -> list[Path]:
     """List what was made with the results that the plan replaces, but will stay."""
     earlier: set[str] = set()
-    for sidecar in filter(None, (file.sidecar for file in plan.files)):
+    replaced = [file.sidecar for file in plan.files if file.sidecar]
+    for sidecar in replaced + (_under_other_names(plan) if plan.options.force else []):
         content = _sidecar_or_none(sidecar) or {}
         names = [*content.get("Outputs", ()), *content.get("Outdated", ())]
         earlier |= {os.path.normpath(sidecar.parent / name) for name in names}
-        # `_check_shared_sidecars` speaks of these.
-        earlier -= set(map(os.path.normpath, _images_of(sidecar)))
+    # `_check_shared_sidecars` speaks of these.
+    earlier -= {os.path.normpath(p) for path in replaced for p in _images_of(path)}
     earlier -= set(map(os.path.normpath, plan.paths()))
     return [Path(name) for name in sorted(earlier) if os.path.isfile(name)]
+
+
+def _under_other_names(plan: Plan) -> list[Path]:
+    """Find sidecars of the plan's own shells, whatever b-value is in their names."""
+
+    def without_b(path: Path) -> str:
+        return re.sub(r"_b\d+$|(?<=_model-antipodal)b\d+", "", path.stem)
+
+    def volumes(path: Path) -> set[int]:
+        model = (_sidecar_or_none(path) or {}).get("Model", {})
+        return set(model.get("Parameters", {}).get("Volumes", ()))
+
+    own = with_extension(plan.files[0].path, ".json")
+    fitted = {volume for d in plan.designs for volume in d.shell.volumes.tolist()}
+    return [
+        path
+        for path in own.parent.glob("*.json")
+        if without_b(path) == without_b(own) and volumes(path) & fitted
+    ]
 
 
 def _sidecar_or_none(path: Path) -> Json | None:

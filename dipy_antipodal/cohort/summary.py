@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -45,14 +46,31 @@ def check_summary(path: Path, options: FitOptions) -> None:
 
 
 def write_summary(path: Path, results: list[Result], options: FitOptions) -> None:
-    """Write a row for each result."""
+    """Write a row for each result. Resuming part of a study keeps the other rows."""
+    rows = [[_cell(find(result)) for _, find in COLUMNS] for result in results]
+    if options.skip_existing:
+        rows += _rows_of_other_scans(path, results)
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(name for name, _ in COLUMNS)
-    writer.writerows([_cell(find(result)) for _, find in COLUMNS] for result in results)
+    writer.writerows(sorted(rows, key=lambda row: Path(row[0])))
     content = text.getvalue().encode(errors="backslashreplace")
     write_files({path: content}, force=_may_replace(path, options))
     logger.info("Wrote %s.", path)
+
+
+def _rows_of_other_scans(path: Path, results: list[Result]) -> list[list[str]]:
+    """Read an earlier summary's rows for scans that still exist but were not named."""
+    if not path.is_file():
+        return []
+    own = {os.path.realpath(result.scan) for result in results}
+    with path.open(newline="", encoding="utf-8", errors="replace") as file:
+        return [
+            [row.get(name) or "n/a" for name, _ in COLUMNS]
+            for row in csv.DictReader(file, delimiter="\t")
+            if os.path.isfile(scan := row.get("scan") or "")
+            and os.path.realpath(scan) not in own
+        ]
 
 
 def _may_replace(path: Path, options: FitOptions) -> bool:

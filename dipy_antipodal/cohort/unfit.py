@@ -1,6 +1,7 @@
 """Recognise the series of a study that were never meant to be fitted."""
 
 from copy import copy
+from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from dipy_antipodal.cohort.options import FitOptions
 from dipy_antipodal.cohort.patterns import Match
 from dipy_antipodal.cohort.scans import Cohort
 from dipy_antipodal.io.image import read_image
+from dipy_antipodal.io.names import with_extension
+from dipy_antipodal.io.numbers import read_numbers
 from dipy_antipodal.messages import AntipodalError, collect
 from dipy_antipodal.pipeline.inputs import values_of_scan
 from dipy_antipodal.pipeline.runs import read_runs
@@ -33,8 +36,12 @@ def why_unfit(cohort: Cohort, scan: Match, options: FitOptions) -> str | None:
 
 def _why_unfit(cohort: Cohort, scan: Match, options: FitOptions) -> str | None:
     n_volumes = sum(read_image(run).n_volumes for run in cohort.runs_of(scan))
+    n_rows = _rows_of_own_table(scan.path)
     if n_volumes == 1:
-        return "it is a single 3D volume"
+        doubt = f", though its bval file has {n_rows} values; check its conversion"
+        return "it is a single 3D volume" + (doubt if n_rows > 1 else "")
+    if n_rows > n_volumes:  # cut short, not short by design
+        return None
     rules = _without_later_volumes(options, n_volumes)
     most_directions = n_volumes
     try:
@@ -46,6 +53,14 @@ def _why_unfit(cohort: Cohort, scan: Match, options: FitOptions) -> str | None:
         # Short series often lack gradient files, or have a trace with no direction.
         is_short = most_directions < FEWEST_DIRECTIONS and options.sh_order_max != 0
         return _FEW_DIRECTIONS if is_short else None
+
+
+def _rows_of_own_table(scan: Path) -> int:
+    """Count the b-values in the file named like the scan; 0 if there is none."""
+    try:
+        return read_numbers(with_extension(scan, ".bval")).size
+    except AntipodalError:
+        return 0
 
 
 def _without_later_volumes(options: FitOptions, n_volumes: int) -> FitOptions:

@@ -48,6 +48,8 @@ def read_json(path: Path) -> Json:
         raw = file.read(_MAX_BYTES)
     try:
         content = json.loads(raw)
+    except json.JSONDecodeError as error:
+        raise AntipodalError(f"{path} is not valid JSON: {error}.") from None
     except (ValueError, RecursionError):
         content = None
     if not isinstance(content, dict):

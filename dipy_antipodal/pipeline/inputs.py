@@ -8,7 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from dipy_antipodal.acquisition.frames import from_bvec_frame
-from dipy_antipodal.acquisition.lengths import BVALUE_SCALINGS
+from dipy_antipodal.acquisition.lengths import (
+    BVALUE_SCALINGS,
+    ZERO_LENGTH,
+    is_nominal,
+    read_lengths,
+)
 from dipy_antipodal.acquisition.table import B0_THRESHOLD, Table, volume_list
 from dipy_antipodal.io.gradients import Values, read_values
 from dipy_antipodal.io.image import Image
@@ -183,9 +188,32 @@ def values_of_scan(
         values = read_values(bval, bvec, grad, options.b0_threshold)
         parts.append(_one_row_a_volume(values, run, first, options.exclude or ()))
         first += run.n_volumes
+    if scan.runs and options.bvalue_scaling == "auto":
+        parts = _lengths_read_by_run(parts, options)
     _, bvals, bvecs = zip(*parts, strict=True)
     source = "the tables of the joined runs" if scan.runs else parts[0].source
     return Values(source, np.concatenate(bvals), np.concatenate(bvecs))
+
+
+def _lengths_read_by_run(parts: list[Values], options: TableOptions) -> list[Values]:
+    """Apply each run's vector lengths to its own b-values, unless all runs share one b.
+
+    Joined, the b-values would differ, and a run's coded shells would pass for one.
+    """
+    stated = np.concatenate([part.bvals for part in parts])
+    if is_nominal(stated[stated > options.b0_threshold]):
+        return parts
+    read, first = [], 0
+    for source, bvals, bvecs in parts:
+        volumes, lengths = first + np.arange(len(bvals)), np.linalg.norm(bvecs, axis=1)
+        lengths[np.isin(volumes, options.exclude or ())] = np.nan
+        meant = read_lengths(
+            bvals, lengths, volumes, options.b0_threshold, "auto"
+        ).bvals
+        unit = bvecs / np.where(lengths > ZERO_LENGTH, lengths, 1)[:, None]
+        read.append(Values(source, meant, unit))
+        first += len(bvals)
+    return read
 
 
 def _one_row_a_volume(

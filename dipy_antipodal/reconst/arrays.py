@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+from nibabel.orientations import io_orientation, ornt_transform
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
@@ -20,11 +21,18 @@ def values_of(data: Any) -> Any:
 
 def on_grid_of(data: Any, values: Any, name: str) -> Any:
     """Return `values_of` a mask or a map. As an image, it must lie where `data` do."""
-    own, other = (getattr(image, "affine", None) for image in (data, values))
-    if own is not None and other is not None and not np.allclose(own, other, atol=0.01):
-        raise AntipodalError(
-            f"{name} has another affine than the data. Resample it to their grid."
+    if (
+        getattr(data, "affine", None) is not None
+        and getattr(values, "affine", None) is not None
+    ):
+        turn = ornt_transform(
+            io_orientation(values.affine), io_orientation(data.affine)
         )
+        values = values.as_reoriented(turn)
+        if not np.allclose(data.affine, values.affine, atol=0.01):
+            raise AntipodalError(
+                f"{name} has another affine than the data. Resample it to their grid."
+            )
     return values_of(values)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dipy_antipodal import AntipodalError, AntipodalWarning, read_gradients
+from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.messages import collect
 from helpers import unit
 
@@ -63,3 +64,11 @@ def test_the_override(read):
         read([300, 300], [0.3, 0.3], bvalue_scaling="yes")
     with pytest.raises(AntipodalError, match="auto, yes, no"):
         read(*table, bvalue_scaling=True)
+
+
+def test_a_jittered_nominal_b_is_still_one_value(rng):
+    lengths = np.repeat([0.5**0.5, 1], 15)
+    bvecs = unit(rng.standard_normal((30, 3))) * lengths[:, None]
+    stated = np.resize([1975.0, 2000, 2025], 30)
+    with pytest.warns(AntipodalWarning, match="rescaled"):
+        assert np.allclose(Table.from_values(stated, bvecs).bvals, stated * lengths**2)

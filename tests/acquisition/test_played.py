@@ -109,3 +109,9 @@ def test_lengths_that_the_scanner_normalised_show_as_wrong_b_values(rng):
     low = GTAB.bvals == 1000
     verdict = compare(np.where(low, 3000, bvals), bvecs)
     assert verdict.differing_volumes == np.flatnonzero(low).tolist()
+
+
+def test_a_design_that_was_played_twice_has_its_surplus_at_the_end():
+    n = len(GTAB.bvals)
+    verdict = compare(np.tile(GTAB.bvals, 2), np.tile(GTAB.bvecs, (2, 1)))
+    assert verdict.differing_volumes == list(range(n, 2 * n)) and not verdict.added_b0s

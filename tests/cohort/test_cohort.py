@@ -209,3 +209,11 @@ def test_the_example_scripts(cohort):
         "bash", ROOT / "workflows/examples/batch.sh", "in", "o", env=environment
     )
     assert "0 fitted, 3 skipped" in said
+
+
+def test_a_folders_only_mask_is_doubted_if_named_for_another_scan(fit, cohort):
+    for name, owner in (("s1", "s1"), ("s10", "brain"), ("s2", "s1")):
+        save(Path(f"in/{name}/{owner}_mask.nii"), np.ones((4, 3, 2)))
+    run = fit("in/*/dwi.nii.gz", "--mask", "in/*/*_mask.nii", "--out_dir", "o")
+    (warning,) = run.succeeded().err.splitlines()
+    assert "in/s2/s1_mask.nii is named for s1" in warning

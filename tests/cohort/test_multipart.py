@@ -9,8 +9,18 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 
-from helpers import LAS, assert_close, dipy_fit, load, save, unit
-from study_helpers import DERIVATIVE, copy_study, images_in, place
+from dipy_antipodal import antipodal_gradient_table
+from helpers import (
+    LAS,
+    assert_close,
+    dipy_fit,
+    load,
+    random_data,
+    save,
+    unit,
+    write_scan,
+)
+from study_helpers import DERIVATIVE, add_series, copy_study, images_in, place
 
 JOIN = ("study", "--bids", "--join_runs")
 RESULT = DERIVATIVE / "sub-01/dwi/sub-01_model-antipodal_param-sh_dwimap.nii.gz"
@@ -108,7 +118,7 @@ def test_two_acquisitions_in_one_session_get_their_own_names(fit, runs):
 
 def test_a_broken_json_matters_only_when_joining(fit, runs):
     beside(runs[0], ".json").write_text("{")
-    fit(*JOIN).refused("run-1_dwi.json")
+    assert "run-1_dwi.json is not valid JSON" in fit(*JOIN).err
     assert "Cannot tell" in fit("study", "--bids").succeeded().err
 
 
@@ -118,3 +128,24 @@ def test_an_extra_volume_in_a_run_has_its_number_in_the_whole_scan(fit, runs):
     assert "--exclude 32." in fit(*JOIN).err
     fit(*JOIN, "--exclude", 32).succeeded()
     assert_close(load(RESULT), expected)
+
+
+def test_a_run_whose_lengths_code_its_shells_keeps_them(fit):
+    add_series("sub-1_run-1", "long_vectors_code_b", MultipartID="a")  # 1000 and 2000
+    stem = place("sub-1_run-2")
+    stem.with_suffix(".json").write_text('{"MultipartID": "a"}')
+    gtab = antipodal_gradient_table(4, 3000)
+    first = nib.load(f"{place('sub-1_run-1')}.nii.gz")
+    write_scan(
+        Path(f"{stem}.nii"), random_data(gtab, first.shape[:3]), gtab, first.affine
+    )
+    fit(*JOIN).succeeded()
+    assert images_in() == [f"sub-1_model-antipodalb{b}" for b in (1000, 2000, 3000)]
+
+
+def test_broken_metadata_fail_only_their_own_folder(fit, runs):
+    add_series("sub-02", "bruker_one_shell")
+    beside(runs[1], ".json").write_text('{"MultipartID": "a",}')
+    run = fit(*JOIN)
+    assert run.code == 3 and "not valid JSON" in run.err and "line 1" in run.err
+    assert images_in() == ["sub-02_model-antipodal"]

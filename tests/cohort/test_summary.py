@@ -7,8 +7,15 @@ from pathlib import Path
 import pytest
 
 from dipy_antipodal.workflows import FitAntipodalFlow
-from helpers import add_scan
-from study_helpers import DERIVATIVE, add_series, copy_study, images_in, read_summary
+from helpers import add_scan, load, save
+from study_helpers import (
+    DERIVATIVE,
+    add_series,
+    copy_study,
+    images_in,
+    place,
+    read_summary,
+)
 
 SUMMED = ("study", "--bids", "--out_summary", "summary.tsv")
 
@@ -112,3 +119,31 @@ def test_every_map_has_a_sidecar_and_resuming_restores_it(fit, scan):
         fit(scan, *maps, "--skip_existing").succeeded()
         sidecar = json.loads(Path(f"{kind}.json").read_text())
         assert sidecar["Quantity"] == kind and "OrientationEncoding" not in sidecar
+
+
+def test_resuming_one_participant_keeps_the_other_rows(fit):
+    copy_study("shell_name_varies")
+    fit(*SUMMED).succeeded()
+    before = [(row["scan"], row["b"], row["order"]) for row in read_summary()]
+    fit(*SUMMED, "--skip_existing", "--participant_label", "02").succeeded()
+    assert [(row["scan"], row["b"], row["order"]) for row in read_summary()] == before
+
+
+def test_force_names_a_result_that_a_new_shell_name_outdates(fit):
+    copy_study("shell_name_varies")
+    fit("study", "--bids").succeeded()
+    (said,) = fit("study", "--bids", "--shell", 800, 2000, "--force").err.splitlines()
+    assert "earlier result" in said and "sub-02_model-antipodalb850_param-sh" in said
+    # Another shell is no rival.
+    assert "b800" not in fit("study", "--bids", "--shell", 2000, "--force").err
+
+
+def test_a_scan_that_was_cut_short_fails_and_is_not_skipped(fit):
+    for name, kept in (("sub-1", slice(None)), ("sub-2", slice(5)), ("sub-3", 0)):
+        add_series(name, "bruker_one_shell")
+        path = Path(f"{place(name)}.nii.gz")
+        save(path, load(path)[..., kept])
+    assert fit(*SUMMED).code == 3
+    rows = read_summary()
+    assert [row["status"] for row in rows] == ["fitted", "failed", "skipped"]
+    assert "has 5 volumes" in rows[1]["reason"] and "conversion" in rows[2]["reason"]

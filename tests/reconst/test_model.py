@@ -1,6 +1,7 @@
 import logging
 import tracemalloc
 
+import nibabel as nib
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
@@ -15,6 +16,7 @@ from dipy_antipodal import (
 from dipy_antipodal import OptimalAntipodalSHModel as Model
 from helpers import (
     BASES,
+    LAS,
     assert_close,
     dipy_basis,
     dipy_fit,
@@ -254,3 +256,12 @@ def test_bad_options(options, message):
 def test_bad_data(data, options, message, gtab):
     with pytest.raises(AntipodalError, match=message):
         Model(gtab).fit(data, **options)
+
+
+def test_a_mask_image_in_another_axis_order_is_reoriented(gtab, rng):
+    data, inside = random_data(gtab), rng.random((4, 3, 2)) < 0.5
+    mask = nib.Nifti1Image(inside.astype("u1"), LAS).as_reoriented(
+        [[2, -1], [0, 1], [1, -1]]
+    )
+    fit = Model(gtab).fit(nib.Nifti1Image(data, LAS), mask)
+    assert_close(fit.shm_coeff, dipy_fit(data, gtab, 4) * inside[..., None])
