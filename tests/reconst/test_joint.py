@@ -132,6 +132,14 @@ def test_predicts_every_shell_in_the_units_of_the_data(fit):
         Model(GTAB, shell=3000).fit(DATA).for_shell(1000)
 
 
+def test_the_b0s_are_fitted_but_the_measured_mean_normalises(fit):
+    plain, is_b0 = refit(fit, sigma=None), GTAB.b0s_mask
+    assert_close(plain.b0, DATA[:, is_b0].mean(axis=1))
+    expected = TISSUE.weights.sum(axis=1)
+    fitted = plain.predict()[:, is_b0][:, 0]
+    assert relative_error(fitted, expected) < 0.9 * relative_error(plain.b0, expected)
+
+
 def test_sigma_removes_the_noise_floor(fit):
     def bias(fit):
         return on_sphere(fit).mean() / truth(TISSUE, 3000).mean() - 1

@@ -12,7 +12,7 @@ from dipy_antipodal.reconst.estimators.joint import regions
 from helpers import assert_close
 from noise import dipy_default
 from scoring import on_sphere, scan, truth
-from simulate import brain_like_volume, relative_error
+from simulate import Tissue, brain_like_volume, relative_error
 
 SHAPE = (13, 11, 9)
 GTAB = antipodal_gradient_table(4, 1000)
@@ -60,6 +60,30 @@ def test_a_voxel_unlike_its_neighbours_is_blurred_less_than_by_dipy(fit):
     theirs = dipy_default(data[moved].reshape(-1, 16), GTAB, 8).reshape(expected.shape)
     ours = on_sphere(refit(fit, data))[moved]
     assert relative_error(ours, expected) < relative_error(theirs, expected)
+
+
+def test_a_lesion_survives_a_prior_from_tissue_that_has_none():
+    # Two blocks of one fibre each, with an empty slice between: no voxel stands out.
+    axes = np.zeros((12, 12, 9, 3))
+    axes[:, :, :5, 0] = axes[:, :, 5:, 1] = 1
+    mask = np.broadcast_to(np.arange(9) != 4, axes.shape[:3])
+
+    def simulate():
+        tissue = Tissue(axes.reshape(-1, 1, 3), np.ones((mask.size, 1)))
+        data = scan(tissue, GTAB, 15).reshape(*mask.shape, -1).astype(np.float32)
+        return data, truth(tissue, 1000).reshape(*mask.shape, -1)
+
+    learnt, lesions = (
+        Model(GTAB, smooth="joint", spatial=True).fit(simulate()[0], mask),
+        np.s_[1::4, 1::4, 1],
+    )
+    axes[lesions] = (0, 1, 0)
+    data, expected = simulate()
+    theirs = dipy_default(data[lesions].reshape(-1, 16), GTAB, 8).reshape(3, 3, -1)
+    ours = on_sphere(refit(learnt, data, mask))[lesions]
+    assert relative_error(ours, expected[lesions]) < relative_error(
+        theirs, expected[lesions]
+    )
 
 
 def test_reaches_two_voxels_and_never_outside_the_mask(fit):
