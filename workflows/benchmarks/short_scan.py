@@ -19,7 +19,7 @@ from short_scan_methods import OURS, RIVALS, Method, dipy_default
 from simulate import add_noise, crossings
 
 MOVED_VOXELS = 150
-LESIONS = 6
+LESIONS = 24
 # The b0 signal over the scan's median, and the axial and radial diffusivities.
 LESION_KINDS = {
     "restricted lesion": (1.3, (0.7e-3, 0.25e-3)),
