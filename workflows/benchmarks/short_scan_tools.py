@@ -32,12 +32,13 @@ from short_scan_methods import cached, dwidenoise
 
 SPHERE = default_sphere.subdivide(n=1)
 SINGLE_FIBRE_VOXELS = 200
+MAIN_PEAK, WEAK_PEAK = 1 / 3, 0.15  # of a voxel's highest
 FITS = {
-    "auto": "--smooth auto",
-    "joint": "--smooth joint",
-    "joint, sigma auto": "--smooth joint --sigma auto",
-    "spatial": "--smooth joint --spatial",
-    "spatial, sigma auto": "--smooth joint --spatial --sigma auto",
+    "auto": "raw.nii --smooth auto",
+    "joint": "raw.nii --smooth joint",
+    "spatial": "raw.nii --smooth joint --spatial",
+    "spatial, sigma auto": "raw.nii --smooth joint --spatial --sigma auto",
+    "dwidenoise, joint": "denoised.nii --smooth joint",
 }
 
 
@@ -61,7 +62,7 @@ def write_inputs(folder: Path, scan: ShortScan) -> Iterator[tuple[str, str]]:
     write(folder, "denoised", replace(scan, data=cached(dwidenoise, scan)))
     yield "dwidenoise", "denoised"
     for title, options in FITS.items():
-        command = [Path(sys.executable).with_name("dipy_fit_antipodal"), "raw.nii"]
+        command = [Path(sys.executable).with_name("dipy_fit_antipodal")]
         command += f"{options} --mask mask.nii --out_dwi fitted.nii --force".split()
         command += ["--dwi_table", "dense.bval", "dense.bvec", "--log_level", "ERROR"]
         subprocess.run(command, cwd=folder, check=True)
@@ -112,9 +113,9 @@ def dipy_fods(folder: Path, name: str, scan: ShortScan) -> np.ndarray:
     return sh_to_sf(model.fit(data[scan.scored]).shm_coeff, SPHERE, sh_order_max=8)
 
 
-def peaks_of(fods: np.ndarray) -> list[np.ndarray]:
-    """Return each voxel's peaks that reach a third of its highest."""
-    options = {"relative_peak_threshold": 1 / 3, "min_separation_angle": 25}
+def peaks_of(fods: np.ndarray, least: float) -> list[np.ndarray]:
+    """Return each voxel's peaks that reach `least` of its highest."""
+    options = {"relative_peak_threshold": least, "min_separation_angle": 25}
     return [peak_directions(fod, SPHERE, **options)[0] for fod in fods.astype(float)]
 
 
@@ -123,12 +124,21 @@ def degrees(cosines: np.ndarray) -> np.ndarray:
     return np.degrees(np.arccos(np.minimum(np.abs(cosines), 1)))
 
 
-def compare_peaks(found: list[np.ndarray], expected: list[np.ndarray]) -> str:
-    """Give the mean degrees to the nearest peak, and the share with as many peaks."""
-    pairs = list(zip(found, expected, strict=True))
-    errors = [degrees(e @ f.T).min(axis=1) for f, e in pairs if len(f) and len(e)]
-    same = np.mean([len(f) == len(e) for f, e in pairs])
-    return f"{np.concatenate(errors).mean():.1f} ({same:.0%})"
+def compare_peaks(fods: np.ndarray, expected: list[np.ndarray]) -> str:
+    """Compare fibre ODFs with the main peaks that are `expected` in each voxel.
+
+    Gives the mean degrees from those to the nearest main peak, the same if weak peaks
+    count too, and the share of voxels with the right number of main peaks.
+    """
+
+    def mean_angle(found: list[np.ndarray]) -> float:
+        pairs = zip(found, expected, strict=True)
+        angles = [degrees(e @ f.T).min(axis=1) for f, e in pairs if len(f) and len(e)]
+        return np.concatenate(angles).mean()
+
+    main, weak = peaks_of(fods, MAIN_PEAK), peaks_of(fods, WEAK_PEAK)
+    same = np.mean([len(f) == len(e) for f, e in zip(main, expected, strict=True)])
+    return f"{mean_angle(main):.1f} / {mean_angle(weak):.1f} / {same:.0%}"
 
 
 def compare(scan: ShortScan, reference: ShortScan, folder: Path) -> None:
@@ -151,15 +161,17 @@ def compare(scan: ShortScan, reference: ShortScan, folder: Path) -> None:
     ranked = np.sort(true_fa[scan.scored])
     save_mask("single.nii", scan.scored & (true_fa >= ranked[-SINGLE_FIBRE_VOXELS]))
     tools = (mrtrix_fods, dipy_fods)
-    true_peaks = [peaks_of(tool(folder, "reference", scan)) for tool in tools]
+    true_peaks = [
+        peaks_of(tool(folder, "reference", scan), MAIN_PEAK) for tool in tools
+    ]
     rows = []
     for title, name in write_inputs(folder, scan):
         fa, axis = tensor(folder, name)
         fa_error = float(np.sqrt(np.mean((fa - true_fa)[scan.scored] ** 2)))
         turn = np.median(degrees(np.sum(axis * true_axis, axis=-1))[scan.scored])
-        peaks = (peaks_of(tool(folder, name, scan)) for tool in tools)
+        fods = (tool(folder, name, scan) for tool in tools)
         rows.append(
-            [title, fa_error, f"{turn:.1f}", *map(compare_peaks, peaks, true_peaks)]
+            [title, fa_error, f"{turn:.1f}", *map(compare_peaks, fods, true_peaks)]
         )
     header = ["input", "FA error", "tensor axis", "dwi2fod peaks", "DIPY CSD peaks"]
     print_table(scan.name, header, rows)
