@@ -7,11 +7,12 @@ dwi.bvec, it also races the checker against MRtrix3's dwigradcheck on that scan.
 """
 
 import argparse
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-from speed import OURS, Bench
+from speed import OURS, Bench, beside
 
 CHECK = str(Path(OURS).with_name("dipy_check_antipodal"))
 
@@ -32,6 +33,8 @@ def large_scan(bench: Bench) -> None:
     sound, scan = bench.scan(".nii"), bench.folder / "damaged.nii"
     if not scan.exists():
         subprocess.run([sys.executable, "-c", _DAMAGE, sound, scan], check=True)
+    for ending in (".bval", ".bvec"):
+        shutil.copy(beside(sound, ending), beside(scan, ending))
     for smooth in ("auto", "joint"):
         commands = {
             "without --repair": bench.ours(scan, "--smooth", smooth),
@@ -41,11 +44,10 @@ def large_scan(bench: Bench) -> None:
         bench.race(f"--smooth {smooth}", commands)
     repair = ("--smooth", "auto", "--repair", "--max_memory")
     report = ("--out_report", str(bench.folder / "out.html"))
-    tables = [bench.folder / "dwi.bval", bench.folder / "dwi.bvec"]
     commands = {
         "--repair, 300M": bench.ours(scan, *repair, "300M"),
         "and a report, 450M": bench.ours(scan, *repair, "450M", *report),
-        "the checker, 200M": [CHECK, *tables, "--dwi", scan, "--max_memory", "200M"],
+        "the checker, 200M": [CHECK, "--dwi", scan, "--max_memory", "200M"],
     }
     bench.race("under --max_memory", commands)
 
@@ -59,7 +61,7 @@ def real_scan(bench: Bench, folder: Path) -> None:
         "dwigradcheck": [*theirs, "-fslgrad", bvec, bval],
     }
     bench.race(folder.name, commands)
-    fit = [OURS, scan, "--smooth", "auto", "--out_sh", bench.target(scan)]
+    fit = bench.ours(scan, "--smooth", "auto")
     bench.race(folder.name, {"--smooth auto": fit, "--repair": [*fit, "--repair"]})
 
 
