@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 from dipy.data import default_sphere
+from dipy.direction import peaks_from_model
+from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 
 from dipy_antipodal import (
     AntipodalError,
@@ -17,6 +19,7 @@ from dipy_antipodal import (
 from dipy_antipodal.pipeline import budget
 from dipy_antipodal.workflows import FitAntipodalFlow
 from helpers import (
+    PHANTOM,
     assert_close,
     degrees_between,
     fibre_signal,
@@ -109,3 +112,36 @@ def test_dwi2tensor_finds_the_fibre_with_either_table():
         program("dwi2tensor", "fitted.nii", "tensor.mif", "-force", *given)
         program("tensor2metric", "tensor.mif", "-vector", "axis.nii", "-force")
         assert degrees_between(load("axis.nii")[1, 1, 1], FIBRE) < 0.5
+
+
+@needs_mrtrix
+def test_deconvolving_the_fitted_scan_finds_both_bundles_of_the_phantom():
+    dense = table(default_sphere.vertices[::4], 2000)
+    write_scan(Path("dense.nii"), np.zeros((1, 1, 1)), dense)
+    FitAntipodalFlow().run(
+        str(PHANTOM / "dwi.nii.gz"),
+        smooth="joint",
+        exclude=list(range(4, 48, 2)),  # half of the directions
+        out_dwi="fitted.nii",
+        dwi_table=["dense.bval", "dense.bvec"],
+    )
+    crossing = load(PHANTOM / "bundles.nii.gz") == 3
+    response = (np.array([1.7e-3, 0.3e-3, 0.3e-3]), 1000)
+    csd = ConstrainedSphericalDeconvModel(
+        gradient_table("fitted.bval", bvecs="fitted.bvec"), response
+    )
+    sphere = default_sphere.subdivide(n=1)
+    in_dipy = peaks_from_model(
+        csd, load("fitted.nii")[crossing], sphere, 0.5, 25, return_sh=False
+    )
+
+    np.savetxt("response.txt", [[1, -0.6, 0.2, -0.04, 0.006]])  # about that tensor's
+    given = ["-fslgrad", "fitted.bvec", "fitted.bval"]
+    program("dwi2fod", "csd", "fitted.nii", "response.txt", "fod.mif", *given)
+    program("sh2peaks", "fod.mif", "peaks.nii", "-num", "2")
+    # The phantom's first axis runs against the scanner's x.
+    in_mrtrix = load("peaks.nii")[crossing].reshape(-1, 2, 3) * [-1, 1, 1]
+    for peaks in (in_dipy.peak_dirs[:, :2], in_mrtrix):
+        for angle in np.radians([10, 80]):
+            bundle = [np.cos(angle), np.sin(angle), 0]
+            assert np.median(degrees_between(peaks, bundle).min(axis=1)) < 6
