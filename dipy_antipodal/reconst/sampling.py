@@ -28,10 +28,9 @@ class Sample:
         keep = np.asarray(data.any(axis=0))
         if mask is not None:
             keep &= mask
-        everything = cls(
-            data, sigma, np.arange(run.start, run.stop, run.step), mask is not None
-        )[keep]
-        return replace(everything, data=everything.data.astype(float))
+        positions = np.arange(run.start, run.stop, run.step)
+        kept = cls(data, sigma, positions, mask is not None)[keep]
+        return replace(kept, data=kept.data.astype(float))
 
     def __getitem__(self, voxels: np.ndarray | slice) -> "Sample":
         sigma = None if self.sigma is None else self.sigma[voxels]

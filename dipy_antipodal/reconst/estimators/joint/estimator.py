@@ -11,7 +11,8 @@ from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.joint.regions import Region
 from dipy_antipodal.reconst.estimators.joint.shapes import shape_terms
 
-_BLOCK = 1000  # voxels at a time: few enough that the work stays in the CPU's cache
+_BLOCK_VALUES = 90_000  # rows times voxels at a time, so that the work stays in cache
+_LARGEST_BLOCK = 2000  # voxels
 
 
 class JointEstimator:
@@ -37,7 +38,8 @@ class JointEstimator:
     ) -> Iterator[tuple[np.ndarray, VoxelFit, Nearby | None]]:
         """Yield blocks of wanted voxels: their numbers, own fit and surroundings."""
         numbers = np.arange(region.data.shape[1])
-        blocks = [slice(first, first + _BLOCK) for first in numbers[::_BLOCK]]
+        size = min(_BLOCK_VALUES // len(self.layout.basis), _LARGEST_BLOCK)
+        blocks = [slice(first, first + size) for first in numbers[::size]]
         fits = (self.own_fit(region.data[:, at]) for at in blocks)
         if region.neighbourhood is None:
             for at, fit in zip(blocks, fits, strict=True):
