@@ -11,9 +11,10 @@ $(BIN)/.installed: pyproject.toml
 	touch $@
 
 demo: $(BIN)/.installed
-	$(BIN)/dipy_fit_antipodal $(PHANTOM)/dwi.nii.gz --smooth auto --sigma auto \
+	$(BIN)/dipy_fit_antipodal $(PHANTOM)/dwi.nii.gz --smooth joint --spatial --sigma auto \
 		--out_dir out/phantom --out_report report.html --force
-	$(BIN)/dipy_fit_antipodal "$$($(SMALL_64D))" --out_dir out/small_64D --force
+	$(BIN)/dipy_fit_antipodal "$$($(SMALL_64D))" --smooth joint \
+		--out_dir out/small_64D --force
 	@echo "Open out/phantom/report.html in a browser."
 
 test: $(BIN)/.installed
