@@ -109,6 +109,7 @@ class Cohort:
         ]
         if str(self._options.smooth).endswith(".json"):
             others.append(Path(str(self._options.smooth)))
+        others += map(Path, self._options.dwi_table or ())
         return scans + others + [path for path in sidecars if path.exists()]
 
     def begin(self) -> None:

@@ -25,7 +25,7 @@ def refuse_overlap(outputs: Iterable[tuple[Path, str]], inputs: Iterable[Path]) 
         for key in _identities(path) & protected.keys():
             raise AntipodalError(
                 f"{path} would overwrite the input {protected[key]}. Choose another "
-                "name or --out_dir; --force does not allow this."
+                "name or folder; --force does not allow this."
             )
         # Folded, because a result may land on a file system that ignores case.
         name = os.path.join(os.path.realpath(path.parent), path.name.casefold())

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dipy_antipodal.acquisition.frames import is_flipped
-from dipy_antipodal.acquisition.table import B0_THRESHOLD, Table
+from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.extras import require_extra
-from dipy_antipodal.io.gradients import read_table
+from dipy_antipodal.io.gradients import read_values
 from dipy_antipodal.io.image import SIGNATURE, Image
 from dipy_antipodal.io.names import split_name, with_extension
 from dipy_antipodal.messages import AntipodalError, warn
-from dipy_antipodal.options import Details, Options, PathLike, option
+from dipy_antipodal.options import Details, PathLike, option
 from dipy_antipodal.pipeline.fitted_scan import FittedScan
+from dipy_antipodal.pipeline.inputs import TableOptions
 from dipy_antipodal.pipeline.products import (
     OutputFile,
     Product,
@@ -202,7 +203,7 @@ class Output(NamedTuple):
 
 
 @dataclass(kw_only=True)
-class OutputOptions(Options):
+class OutputOptions(TableOptions):
     """What to write, and where."""
 
     out_dir: PathLike = option(
@@ -277,8 +278,10 @@ class OutputOptions(Options):
             raise AntipodalError(
                 "--dwi_table is the table of --out_dwi: give that too."
             )
-        threshold = getattr(self, "b0_threshold", B0_THRESHOLD)
-        return read_table(names[0], names[1], None, threshold, None)
+        values = read_values(names[0], names[1], None, self.b0_threshold)
+        return values.checked(
+            b0_threshold=self.b0_threshold, bvalue_scaling=self.bvalue_scaling
+        )
 
 
 def _digest(table: Table) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 from dipy_antipodal.cohort.options import FitOptions
 from dipy_antipodal.cohort.run import run_fit
-from dipy_antipodal.messages import AntipodalError, UsageError
+from dipy_antipodal.messages import AntipodalError, UsageError, collect, replay
 from dipy_antipodal.workflows.parsers import Command
 
 COMMAND = Command(
@@ -42,7 +42,9 @@ COMMAND = Command(
 def run(**arguments: Any) -> None:
     """Fit what the parsed command line asks for."""
     try:
-        options = FitOptions(**arguments)
+        with collect() as messages:
+            options = FitOptions(**arguments)
     except AntipodalError as error:
         raise UsageError(str(error)) from None
+    replay(messages)
     run_fit(options)

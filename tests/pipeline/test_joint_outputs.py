@@ -101,6 +101,18 @@ def test_a_table_off_the_shells_is_refused():
         fit(dwi_table=["other.bval", "other.bvec"])
 
 
+def test_the_other_table_is_an_input_and_is_read_like_the_scans():
+    signal = np.tile(fibre_signal(GTAB, FIBRE), (2, 2, 2, 1))
+    write_scan(Path("dwi.nii"), signal, GTAB)
+    np.savetxt("t.bval", [[1000] * 4])
+    np.savetxt("t.bvec", [[1, 0, 0, 0.3], [0, 1, 0, 0], [0, 0, 1, 0]])
+    options = {"dwi_table": ["t.bval", "t.bvec"], "bvalue_scaling": "no"}
+    with pytest.raises(AntipodalError, match=r"overwrite the input t\.bval"):
+        fit(out_dwi="t.nii", **options)
+    fit(out_dwi="fitted.nii", **options)
+    assert np.loadtxt("fitted.bval").tolist() == [1000] * 4
+
+
 @needs_mrtrix
 def test_dwi2tensor_finds_the_fibre_with_either_table():
     gtab = antipodal_gradient_table(4, 1000)
