@@ -6,14 +6,17 @@ from dataclasses import dataclass, replace
 
 from dipy_antipodal.acquisition.orders import joint_order
 from dipy_antipodal.acquisition.shells import find_shells
+from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.messages import inform, warn
 from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.estimators.joint.calibration import (
+    best_scale,
     learn_and_announce,
-    scales_of,
+    noise_of,
     usable_tissue,
 )
 from dipy_antipodal.reconst.estimators.joint.layout import Layout
+from dipy_antipodal.reconst.estimators.joint.learning import FEW_VOXELS
 from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.estimators.learning import (
     ENOUGH_VOXELS,
@@ -30,7 +33,8 @@ from dipy_antipodal.reconst.sigma import Sigma
 from dipy_antipodal.reconst.suitability import (
     ENOUGH_TO_CHECK,
     warn_if_denoised,
-    warn_if_unsuited,
+    warn_if_noise_differs,
+    warn_if_scale_differs,
 )
 from dipy_antipodal.reconst.voxels import Voxels
 
@@ -103,10 +107,7 @@ def _calibrate_joint(
         _warn_if_few(tissue, "joint")
         prior = learn_and_announce(layout, tissue, voxels, spatial=settings.spatial)
     elif len(tissue) >= ENOUGH_TO_CHECK:
-        noise, level = scales_of(layout, tissue)
-        warn_if_unsuited(
-            {"noise": (prior.noise, noise), "mean signal": (prior.level, level)}
-        )
+        _check_joint_prior(table, layout, prior, tissue)
     if sigma.learns:
         sigma = find_joint_sigma(designs[0], layout, prior, tissue)
     return Calibration(replace(settings, smooth=prior), sigma)
@@ -124,7 +125,19 @@ def _warn_if_few(tissue: Sample, learner: str) -> None:
 def _check_shell_prior(design: Design, prior: SignalPrior, tissue: Sample) -> None:
     """Learn the prior anew, only to compare it with the one that was given."""
     if found := learn_from_tissue(design.at_least_default_order(), tissue):
-        warn_if_unsuited({"noise": (prior.noise, found.noise)})
+        warn_if_noise_differs(prior.noise, found.noise)
+
+
+def _check_joint_prior(
+    table: Table, layout: Layout, prior: JointPrior, tissue: Sample
+) -> None:
+    # A small part of a scan may be darker or brighter than the whole, and still suit.
+    is_whole = len(tissue) >= min(prior.n_voxels // 2, FEW_VOXELS)
+    if not (is_whole and warn_if_scale_differs(*best_scale(layout, prior, tissue))):
+        # Not `layout`, which may have shells without volumes: those cannot be learnt.
+        warn_if_noise_differs(
+            prior.noise, noise_of(Layout.of(table, prior.order), tissue)
+        )
 
 
 def _settle_prior(design: Design, tissue: Sample, odf_type: str) -> SignalPrior | None:

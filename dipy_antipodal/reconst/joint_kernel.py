@@ -50,6 +50,7 @@ class JointKernel:
         faults = np.zeros(stop - start, np.uint8)
         for part in self._parts(voxels, start, stop):
             faults[part.faulty - start] = NOT_FINITE
+            faults[part.blank - start] = NO_B0 * self._settings.normalize
             for numbers, coeffs in self._estimator(part.region):
                 places = part.positions[numbers] - start
                 noise = sigma.at(None if part.sigma is None else part.sigma[numbers])

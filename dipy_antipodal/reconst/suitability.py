@@ -12,29 +12,38 @@ ENOUGH_TO_CHECK = 50
 """Fewer voxels say too little of a scan's noise."""
 
 _MOST_MISMATCH = 1.8  # scans of one protocol differ by less; twice the scale is caught
+_MOST_GAIN = 1.25  # in a voxel's log likelihood. Another mask gives up to about 1.
 
 # Signs of denoising. In a patch of a raw scan, the lesser singular values are those of
 # noise, and a denoiser takes them away. And pure noise has a mean of 1.9 standard
 # deviations, which a denoiser leaves while it takes the deviation away.
-_STEEP, _FLOOR = 1.25, 2.3
-_AT_FLOOR = (
-    0.016  # the share of voxels. Raw brains had 2% and more, denoised ones less.
-)
+_STEEP, _VERY_STEEP, _FLOOR = 1.25, 2.0, 2.3
+# The share of voxels below _FLOOR. Raw brains had 2% and more, denoised ones less.
+_AT_FLOOR = 0.016
 _PATCHES, _PATCH_RADIUS, _LEAST_PATCH = 32, 2, 20
 _LEAST_VOLUMES = 12
 
 
-def warn_if_unsuited(scales: dict[str, tuple[float, float]]) -> None:
-    """Compare a prior with a scan. Each scale is named, and has a value in both."""
-    for name, (learnt, found) in scales.items():
-        if not learnt / _MOST_MISMATCH <= found <= learnt * _MOST_MISMATCH:
-            warn(
-                f"The prior does not suit this scan: it was learnt where the {name} "
-                f"was {learnt:.3g}, and here that is {found:.3g}. The fit will be "
-                "smoothed too much or too little. Learn the prior from this scan, or "
-                "bring the scans to the same scale."
-            )
-            return
+def warn_if_noise_differs(learnt: float, found: float) -> None:
+    """Compare the noise that a prior was learnt with to the scan's."""
+    if not learnt / _MOST_MISMATCH <= found <= learnt * _MOST_MISMATCH:
+        warn(
+            "The prior does not suit this scan: it was learnt where the noise was "
+            f"{learnt:.3g}, and here that is {found:.3g}. The fit will be smoothed too "
+            "much or too little. Learn the prior from this scan, or bring the scans to "
+            "the same scale."
+        )
+
+
+def warn_if_scale_differs(scale: float, gain: float) -> bool:
+    """Warn, and return True, if rescaling a scan would `gain` it much likelihood."""
+    if gain > _MOST_GAIN:
+        warn(
+            "The prior does not suit this scan, whose values are about "
+            f"{scale:.3g} times what it expects, so the fit will be less accurate. "
+            "Learn the prior from this scan, or divide the scan by that factor."
+        )
+    return gain > _MOST_GAIN
 
 
 def warn_if_denoised(design: Design, tissue: Sample, voxels: Voxels) -> None:
@@ -49,14 +58,28 @@ def warn_if_denoised(design: Design, tissue: Sample, voxels: Voxels) -> None:
         return
     centres = tissue.thinned(_PATCHES).positions
     patches = (_patch(voxels, centre)[design.shell.volumes] for centre in centres)
-    slopes = [_steepness(p) for p in patches if p.shape[1] >= _LEAST_PATCH]
-    # The flattest patches, since those of white matter are steep with real detail.
-    if slopes and np.quantile(slopes, 0.15) > _STEEP:
+    if _lack_noise([patch for patch in patches if patch.shape[1] >= _LEAST_PATCH]):
         warn(
             "The data look denoised or smoothed already. Their noise floor is still "
             "there, but sigma 'auto' cannot see it and comes out too low. Give the "
             "sigma or the noise map of the raw scan, such as dwidenoise -noise writes."
         )
+
+
+def _lack_noise(patches: list[np.ndarray]) -> bool:
+    """Tell whether patches (volumes, voxels) vary in fewer ways than noise would."""
+    if not patches:
+        return False
+    # The flattest patches, since those of white matter are steep with real detail.
+    slope = np.quantile([_steepness(patch) for patch in patches], 0.15)
+    if not _STEEP < slope < _VERY_STEEP:
+        return bool(slope > _STEEP)
+    # At a high SNR all are, but then in the same way, which whitening undoes.
+    centred = [patch - patch.mean(axis=1, keepdims=True) for patch in patches]
+    pooled = np.hstack([patch / (patch.std() or 1) for patch in centred])
+    axes, sizes, _ = np.linalg.svd(pooled, full_matrices=False)
+    whiten = (axes / (sizes + 1e-9 * sizes[0])).T
+    return bool(np.median([_steepness(whiten @ patch) for patch in patches]) > _STEEP)
 
 
 def _reaches_floor(design: Design, tissue: Sample) -> bool:

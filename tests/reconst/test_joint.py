@@ -245,6 +245,26 @@ def test_a_reused_prior_is_checked_against_the_data(fit, scale):
             refit(learnt, DATA * scale, sigma=None)
 
 
+def test_a_joint_prior_notices_a_modest_change_of_scale(fit):
+    with pytest.warns(AntipodalWarning, match=r"about 1\.[23]\d* times"):
+        refit(fit, DATA * 1.3, sigma=None)
+
+
+@pytest.mark.parametrize("lost", [0, 1000])
+def test_a_prior_serves_a_scan_without_one_of_its_shells(fit, lost):
+    kept = GTAB.bvals != lost
+    auto = Model(subset(kept), shell=3000, smooth="auto").fit(
+        DATA[:, kept], sigma=1 / SNR
+    )
+    assert error(refit(fit, DATA[:, kept], subset(kept))) < error(auto)
+
+
+def test_blank_voxels_cannot_be_normalised(fit):
+    data, mask = DATA[:5] * [[0], [0], [0], [1], [1]], np.arange(5) > 0
+    with pytest.warns(AntipodalWarning, match="2 with a b0 of zero"):
+        Model(GTAB, shell=3000, smooth=fit.prior, normalize=True).fit(data, mask)
+
+
 @pytest.mark.parametrize("smooth", [0.006, "auto"])
 def test_smoothing_may_exceed_the_count_with_a_warning(smooth):
     gtab, tissue = (

@@ -12,7 +12,7 @@ from dipy_antipodal.reconst.estimators.joint import regions
 from helpers import assert_close
 from noise import dipy_default
 from scoring import on_sphere, scan, truth
-from simulate import Tissue, brain_like_volume, relative_error
+from simulate import Tissue, brain_like_volume, crossings, relative_error
 
 SHAPE = (13, 11, 9)
 GTAB = antipodal_gradient_table(4, 1000)
@@ -132,6 +132,13 @@ def test_says_what_spatial_needs(fit):
     alone = Model(GTAB, smooth="joint").fit(DATA[:3, :3, :3])
     with pytest.raises(AntipodalError, match="learnt without neighbouring"):
         refit(alone, DATA)
+
+
+def test_fine_detail_at_a_high_snr_is_not_taken_for_denoising():
+    gtab = antipodal_gradient_table(8, 3000, n_b0=3)
+    data = scan(crossings(np.random.default_rng(0), 1000), gtab, 100)
+    fit = Model(gtab).fit(data.reshape(10, 10, 10, -1), sigma="auto")  # no warning
+    assert fit.sigma == pytest.approx(0.01, rel=0.1)
 
 
 def test_sigma_auto_warns_of_denoised_data_only():

@@ -9,18 +9,21 @@ from dipy_antipodal.reconst.estimators.joint.em import (
 )
 from dipy_antipodal.reconst.estimators.joint.estimator import JointEstimator
 from dipy_antipodal.reconst.estimators.joint.first_fit import learn_first_fit
-from dipy_antipodal.reconst.estimators.joint.layout import Layout
+from dipy_antipodal.reconst.estimators.joint.layout import Layout, Rows
 from dipy_antipodal.reconst.estimators.joint.learning import (
     FEW_VOXELS,
     learn_joint_prior,
     signal_scales,
 )
+from dipy_antipodal.reconst.estimators.joint.mixture import Posterior
 from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
 from dipy_antipodal.reconst.rician import rician_amplitude, rician_variance
 from dipy_antipodal.reconst.sampling import Sample
 from dipy_antipodal.reconst.voxels import Voxels
 
 _MOST_VALUES = 1_500_000  # in the sample, which bounds the memory
+_SCALE_VOXELS = 512
+_SCALE_STEPS = (2, 1.12, 1.02)  # of ever finer searches, each five steps either way
 _ARTEFACT = 20  # times the 99th percentile: such voxels would take a class each
 
 
@@ -77,12 +80,32 @@ def learn_and_announce(
     return prior
 
 
-def scales_of(layout: Layout, tissue: Sample) -> tuple[float, float]:
-    """Return the `noise` and `level` that a prior learnt from `tissue` would have."""
+def noise_of(layout: Layout, tissue: Sample) -> float:
+    """Return the `noise` of a prior learnt from `tissue`, on its table's own layout."""
     tissue = tissue.thinned(FEW_VOXELS)
-    unit, level = signal_scales(layout, tissue)
+    unit, _ = signal_scales(layout, tissue)
     fine = learn_first_fit(layout, layout.reduce(tissue.data / unit))[2]
-    return fine.typical_noise * unit, level
+    return fine.typical_noise * unit
+
+
+def best_scale(
+    layout: Layout, prior: JointPrior, tissue: Sample
+) -> tuple[float, float]:
+    """Find the factor by which the data are brighter than the prior expects.
+
+    Also returns how much dividing by it would raise a voxel's log likelihood.
+    """
+    values, spare = layout.reduce(tissue.thinned(_SCALE_VOXELS).data / prior.unit)
+    posterior = Posterior(layout, prior.rough, values.dtype)
+
+    def likelihood(scale: float) -> float:
+        each = posterior.log_likelihood(Rows(values / scale, spare / scale**2))
+        return np.median(each) - (len(values) + layout.n_spare) * np.log(scale)
+
+    best = 1.0
+    for step in _SCALE_STEPS:
+        best = max(best * step ** np.arange(-5.0, 6), key=likelihood)
+    return float(best), float(likelihood(best) - likelihood(1.0))
 
 
 def sigma_from_prior(layout: Layout, prior: JointPrior, tissue: Sample) -> float:

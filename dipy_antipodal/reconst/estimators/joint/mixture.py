@@ -72,17 +72,24 @@ class Posterior:
 
         The shapes are (classes, voxels) and (classes, rows, voxels).
         """
+        odds, white = self._log_joint(rows)
+        odds -= odds.max(axis=0)
+        np.exp(np.maximum(odds, _LEAST_LOG_ODDS, out=odds), out=odds)
+        odds /= odds.sum(axis=0)
+        return odds, white
+
+    def log_likelihood(self, rows: Rows) -> np.ndarray:
+        """Return each voxel's log likelihood (voxels,), up to a constant."""
+        return np.logaddexp.reduce(self._log_joint(rows)[0], axis=0)
+
+    def _log_joint(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         values = rows.values
         white = self._whiten @ with_ones(values)
         white = white.reshape(len(self.noise), *values.shape)
         misfit = sum_of_squares(white)
         if self.layout.n_spare:
             misfit += rows.spare.sum(axis=0) / self.noise[:, None]
-        odds = self._log_odds - misfit / 2
-        odds -= odds.max(axis=0)
-        np.exp(np.maximum(odds, _LEAST_LOG_ODDS, out=odds), out=odds)
-        odds /= odds.sum(axis=0)
-        return odds, white
+        return self._log_odds - misfit / 2, white
 
     def mean(
         self, rows: Rows, n_coefficients: int | None = None

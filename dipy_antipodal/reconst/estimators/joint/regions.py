@@ -35,6 +35,7 @@ class Part(NamedTuple):
     positions: np.ndarray  # (voxels,), in the scan's order of storage
     sigma: np.ndarray | None  # (voxels,), from a noise map
     faulty: np.ndarray  # the positions of wanted voxels with NaN or infinity
+    blank: np.ndarray  # the positions of wanted voxels that hold only zeros
 
 
 class RegionReader:
@@ -47,9 +48,11 @@ class RegionReader:
     def run(self, start: int, stop: int) -> Part:
         """Read a run of voxels, without neighbours."""
         block, positions = self._voxels.read(start, stop), np.arange(start, stop)
-        live, faulty = self._sort_out(block)
+        live, faulty, blank = self._sort_out(block)
         data, sigma = self._scaled(block, live)
-        return Part(Region(data), positions[live], sigma, positions[faulty])
+        return Part(
+            Region(data), positions[live], sigma, positions[faulty], positions[blank]
+        )
 
     def strips(self, start: int, stop: int) -> Iterator[Part]:
         """Read a run of voxels with their neighbours, a strip of rows at a time."""
@@ -78,38 +81,38 @@ class RegionReader:
         wanted = in_z[:, None, None] & in_y[:, None] & in_x
         if run is not None:
             wanted &= (positions >= run.start) & (positions < run.stop)
-        live, faulty = np.zeros((2, *positions.shape), bool)
+        live, faulty, blank = np.zeros((3, *positions.shape), bool)
         planes = []
         for z, plane in enumerate(positions):
             first = int(plane[0, 0])
             block = self._voxels.read(first, int(plane[-1, -1]) + 1)
             if len(xs) < width:
                 block = block.take(plane.ravel() - first)
-            live[z].flat, faulty[z].flat = self._sort_out(block)
+            live[z].flat, faulty[z].flat, blank[z].flat = self._sort_out(block)
             planes.append(self._scaled(block, live[z].ravel()))
         data, maps = zip(*planes, strict=True)
+        skipped = positions[faulty & wanted], positions[blank & wanted]
         if not (wanted & live).any():
-            nothing = Region(data[0][:, :0])
             return Part(
-                nothing, positions[wanted & live], None, positions[faulty & wanted]
+                Region(data[0][:, :0]), positions[wanted & live], None, *skipped
             )
         spacing = (*self._voxels.spacing, 1.0, 1.0)[2::-1]
         region = Region(np.hstack(data), Neighbourhood(live, wanted & live, spacing))
         sigma = None if maps[0] is None else np.hstack(maps)
-        return Part(region, positions[live], sigma, positions[faulty & wanted])
+        return Part(region, positions[live], sigma, *skipped)
 
-    def _sort_out(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """Tell which voxels can be fitted, and which hold NaN or infinity."""
+    def _sort_out(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Tell which voxels can be fitted, which hold NaN or infinity, and which 0."""
         data = block.data
         if block.mask is not None and not block.mask.any():
-            return block.mask, block.mask
+            return block.mask, block.mask, block.mask
         if len(self._volumes) < len(data):
             data = data[self._volumes]
         high, low = data.max(axis=0).astype(float), data.min(axis=0).astype(float)
         largest = np.maximum(high, -low)
-        filled = largest != 0 if block.mask is None else (largest != 0) & block.mask
-        sound = largest < _LARGEST * self._unit
-        return filled & sound, filled & ~sound
+        inside = np.ones(len(largest), bool) if block.mask is None else block.mask
+        sound, blank = largest < _LARGEST * self._unit, largest == 0
+        return inside & sound & ~blank, inside & ~sound, inside & blank
 
     def _scaled(
         self, block: Block, live: np.ndarray
