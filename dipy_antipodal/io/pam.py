@@ -15,6 +15,8 @@ from dipy_antipodal.io.image import Image
 from dipy_antipodal.io.spool import Spool
 
 _CHUNK_VOXELS = 2048
+# These pack faster and smaller with their bytes grouped, as HDF5's shuffle filter does.
+_SHUFFLED = ("shm_coeff", "gfa")
 
 Arrays = dict[str, np.ndarray]
 
@@ -151,6 +153,8 @@ class PamWriter:
             box[:, : len(values) // nx, 0] = values.reshape(-1, nx, *tail).swapaxes(
                 0, 1
             )
+            if name in _SHUFFLED:
+                box = np.ascontiguousarray(box.reshape(-1, 1).view(np.uint8).T)
             packed = isal_zlib.compress(box.data, 1)
         z, y = divmod(start // nx, self._grid[1])
         with self._lock:
@@ -162,6 +166,7 @@ class PamWriter:
                     dtype,
                     chunks=(nx, self._rows, 1, *tail),
                     compression="gzip",
+                    shuffle=name in _SHUFFLED,
                 )
             if packed:
                 corner = (0, y, z) + (0,) * len(tail)
