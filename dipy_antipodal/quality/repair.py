@@ -107,7 +107,7 @@ class RepairedVoxels:
         return block._replace(data=np.where(usable, block.data, 0))
 
     def _filled(
-        self, block: Block, slices: np.ndarray, rng: np.random.Generator | None
+        self, block: Block, slices: np.ndarray, rng: "np.random.Generator | None"
     ) -> Block:
         present = np.bincount(slices, minlength=self.grid[self._axis]) > 0
         due = [(p, serves) for p, serves in self._predictors if serves[present].any()]

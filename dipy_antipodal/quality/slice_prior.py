@@ -9,7 +9,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import legval
 
 # What is learnt is searched on grids.
 _SCALES = np.geomspace(0.01, 2, 12) ** 2  # the variance of the part of degree 2
@@ -55,7 +54,7 @@ class Patterns:
     def _covariance(self, decay: float) -> np.ndarray:
         spectrum = np.zeros(_HIGHEST_DEGREE + 1)
         spectrum[2::2] = decay ** np.arange(_HIGHEST_DEGREE // 2)
-        return legval(self._cosines, spectrum)
+        return np.polynomial.legendre.legval(self._cosines, spectrum)
 
     def _decompose(self, decay: float, kept: bytes) -> tuple[np.ndarray, np.ndarray]:
         return decompose(self.covariance(decay), np.frombuffer(kept, bool))

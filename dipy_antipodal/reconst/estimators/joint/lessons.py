@@ -106,7 +106,7 @@ def box_lessons(
             yield Lesson(region, fold, chessboard(part.positions, reader.shape[::-1]))
 
 
-def _with_strangers(data: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _with_strangers(data: np.ndarray, rng: "np.random.Generator") -> np.ndarray:
     n_voxels = data.shape[1]
     chosen = rng.permutation(n_voxels)[: int(_STRANGERS * n_voxels)]
     mixed = data.copy()
