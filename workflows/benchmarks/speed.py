@@ -76,6 +76,7 @@ class Bench:
             subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
         os.sync()
         time.sleep(SETTLE_SECONDS)
+        subprocess.run([*TASKS, "use_memory"], check=True)
         start = time.perf_counter()
         child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
         _, status, usage = os.wait4(child.pid, 0)

@@ -62,6 +62,15 @@ def make_noise_map(source: str, target: str) -> None:
     nib.save(nib.Nifti1Image(np.full(scan.shape[:3], SIGMA, "f4"), scan.affine), target)
 
 
+def use_memory() -> None:
+    """Fill 4 GB and free it, so that every program starts with equally quick memory.
+
+    A virtual machine may hand idle memory back to its host, and wait to get it again.
+    Without this, a program's time would depend on which one ran before it.
+    """
+    np.ones(4 * 10**9, np.uint8)
+
+
 def dipy(source: str, target: str) -> None:
     """Load, fit and save in the usual way with DIPY."""
     from dipy.core.sphere import Sphere
@@ -113,12 +122,11 @@ def repack(source: str) -> None:
 
 
 if __name__ == "__main__":
-    tasks = {
-        task.__name__: task for task in (make, make_noise_map, dipy, in_memory, repack)
-    }
+    steps = (make, make_noise_map, use_memory, dipy, in_memory, repack)
+    tasks = {task.__name__: task for task in steps}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=tasks)
-    parser.add_argument("arguments", nargs="+")
+    parser.add_argument("arguments", nargs="*")
     options = parser.parse_args()
     warnings.simplefilter("ignore", PendingDeprecationWarning)
     tasks[options.task](*options.arguments)
