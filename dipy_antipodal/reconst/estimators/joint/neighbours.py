@@ -17,10 +17,11 @@ REACH = 2
 """How many voxels away, along each axis, a neighbour may be."""
 
 TILE = 4
-"""The side of the cubes of voxels whose neighbours are summed by one matrix product."""
+"""The depth of a tile: the voxels whose neighbours are summed by one matrix product."""
 
-_TILES_AT_ONCE = 4  # so that their weights stay in the CPU's cache
-_TILES_PER_BLOCK = 32
+_TILE_SHAPE = (TILE, 2, 2)  # a wider tile weighs more voxels that are out of reach
+_TILES_AT_ONCE = 16  # so that their weights stay in the CPU's cache
+_TILES_PER_BLOCK = 128
 _N_COMPARED, _N_AVERAGED = DEGREE[4].stop, DEGREE[8].stop
 _LEAST_WEIGHT = 0.01  # with neighbours that weigh less in all, their mean fades out
 
@@ -67,7 +68,10 @@ class Neighbourhood:
         numbers = np.full(live.shape, absent, np.int32)
         numbers[live] = np.arange(absent)
         spans = [(int(at.min()), int(at.max()) + 1) for at in np.nonzero(wanted)]
-        tile = tuple(min(stop - start, TILE) for start, stop in spans)
+        tile = tuple(
+            min(stop - start, side)
+            for (start, stop), side in zip(spans, _TILE_SHAPE, strict=True)
+        )
         reach = tuple(min(size - 1, REACH) for size in live.shape)
         self._geometry = (tile, reach, tuple(spacing))
 
