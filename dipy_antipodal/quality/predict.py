@@ -100,14 +100,12 @@ class JointPredictor(MeanPredictor):
     def __init__(self, family: JointPredictors, is_lost: np.ndarray) -> None:
         super().__init__(family.layout.volumes, is_lost[family.layout.volumes])
         self._family, self._n_volumes = family, len(is_lost)
+        self._harmonics = [g.basis[is_lost[g.volumes]] for g in family.layout.groups]
 
     def __call__(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the lost values (lost, voxels), and zero."""
         family, unit = self._family, self._family.prior.unit
         data = np.zeros((self._n_volumes, kept.shape[1]), np.float32)
         data[self.kept] = kept / unit
-        coeffs = family.estimator(tuple(self.lost)).own_fit(data).coeffs
-        for group, own in zip(family.layout.groups, coeffs, strict=True):
-            rows = np.isin(group.volumes, self.lost)
-            data[group.volumes[rows]] = group.basis[rows] @ own
-        return data[self.lost] * unit, np.zeros(())
+        values = family.estimator(tuple(self.lost)).predict(data, self._harmonics)
+        return values * unit, np.zeros(())

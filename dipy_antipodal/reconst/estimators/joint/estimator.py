@@ -66,6 +66,23 @@ class JointEstimator:
             fit.coeffs[shell] += self.posterior.unseen(shell, fit.classes, change)
         return fit
 
+    def predict(self, data: np.ndarray, harmonics: list[np.ndarray]) -> np.ndarray:
+        """Evaluate `own_fit` in a few directions, with less work than it takes.
+
+        `harmonics` holds each shell's directions as (n, K). Returns (all n, voxels).
+        """
+        fit, values = self._first(data), []
+        for shell, rows in enumerate(harmonics):
+            rows = rows.astype(data.dtype)
+            values.append(rows @ fit.coeffs[shell])
+            if len(rows) and (network := self.prior.shapes.get(shell)):
+                terms = shape_terms(fit, shell, self.layout.weighted)
+                change = terms.weighted_sum(network, fit)
+                for value, row in zip(values[-1], rows, strict=True):
+                    basis = self.posterior.unseen_basis(shell, fit.classes, row)
+                    value += np.einsum("kv,kv->v", basis, change)
+        return np.vstack(values)
+
     def _add_neighbours(self, fit: VoxelFit, nearby: Nearby) -> None:
         changes = {
             shell: neighbour_terms(fit, nearby, shell, self.layout).weighted_sum(
