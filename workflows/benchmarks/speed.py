@@ -88,8 +88,8 @@ class Bench:
             1 if sys.platform == "darwin" else 1024
         ) / 1e6
 
-    def race(self, title: str, commands: dict[str, Command]) -> None:
-        """Run commands in turn, and print each one's time over the first's.
+    def race(self, title: str, commands: dict[str, Command], firsts: int = 1) -> None:
+        """Run commands in turn, and print each one's time over that of the `firsts`.
 
         Each ratio is between runs of the same round, so drift affects both alike.
         """
@@ -98,14 +98,14 @@ class Bench:
             for name, command in commands.items():
                 runs[name].append(self.once(command))
         print(f"\n{title}")
-        first = None
         for name, results in runs.items():
             seconds, memory = zip(*results, strict=True)
-            first = first or seconds
-            ratios = [a / b for a, b in zip(seconds, first, strict=True)]
+            ratios = " and ".join(
+                spread([a / b for a, (b, _) in zip(seconds, first, strict=True)])
+                for first in list(runs.values())[:firsts]
+            )
             print(
-                f"  {name:24}{spread(seconds)} s, ratio {spread(ratios)}, "
-                f"{max(memory):.0f} MB",
+                f"  {name:24}{spread(seconds)} s, ratio {ratios}, {max(memory):.0f} MB",
                 flush=True,
             )
 
@@ -184,9 +184,9 @@ def rician(bench: Bench) -> None:
     bench.race(scan.name, commands)
 
 
-def joint_commands(bench: Bench, scan: Path, *flags: str) -> dict[str, Command]:
+def joint_commands(bench: Bench, scan: Path) -> dict[str, Command]:
     """Return the joint fit of a masked scan, without and with its neighbours."""
-    masked = ("--mask", beside(scan, "_mask.nii"), "--smooth", "joint", *flags)
+    masked = ("--mask", beside(scan, "_mask.nii"), "--smooth", "joint")
     return {
         "--smooth joint": bench.ours(scan, *masked),
         "with --spatial": bench.ours(scan, *masked, "--spatial"),
@@ -194,28 +194,21 @@ def joint_commands(bench: Bench, scan: Path, *flags: str) -> dict[str, Command]:
 
 
 def joint(bench: Bench) -> None:
-    """Race the joint fit with and without neighbours, and with --repair."""
-    for scan in map(bench.scan, EXTENSIONS):
-        commands = joint_commands(bench, scan)
-        commands["joint with --repair"] = [*commands["--smooth joint"], "--repair"]
-        bench.race(f"{scan.name}, masked", commands)
-
-
-def denoise(bench: Bench) -> None:
-    """Race the joint fit against dwidenoise and amp2sh, once: that takes minutes."""
-    bench, scan = Bench(bench.folder, 1), bench.scan(".nii")
+    """Race the joint fit against dwidenoise and amp2sh."""
+    scan = bench.scan(".nii")
     denoised = bench.folder / "out_denoised.nii"
     first = ["dwidenoise", "-quiet", "-mask", beside(scan, "_mask.nii"), scan, denoised]
     second = [denoised if word == scan else word for word in bench.amp2sh(scan)]
     both = " && ".join(shlex.join(map(str, words)) for words in (first, second))
     rival: dict[str, Command] = {"dwidenoise, amp2sh": ["sh", "-c", both]}
-    bench.race(f"{scan.name}, masked", joint_commands(bench, scan) | rival)
+    bench.race(f"{scan.name}, masked", joint_commands(bench, scan) | rival, firsts=2)
 
 
 def joint_scale(bench: Bench) -> None:
-    """Time the joint fit of 288 volumes, and of ten times the voxels."""
+    """Time the joint fit, once, of a .nii.gz, 288 volumes and ten times the voxels."""
     bench = Bench(bench.folder, 1)
-    for scan in (bench.scan(".nii", "shells"), bench.scan(".nii", scale=10)):
+    shells, large = bench.scan(".nii", "shells"), bench.scan(".nii", scale=10)
+    for scan in (bench.scan(".nii.gz"), shells, large):
         bench.race(f"{scan.name}, masked", joint_commands(bench, scan))
 
 
@@ -241,7 +234,7 @@ def memory(bench: Bench) -> None:
 def main() -> None:
     """Run the parts asked for."""
     everything = (peers, replacing, pam, inputs, noise, rician, scale, memory)
-    everything += (joint, denoise, joint_scale)
+    everything += (joint, joint_scale)
     parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the inputs, which are kept")
