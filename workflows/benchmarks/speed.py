@@ -205,10 +205,9 @@ def joint(bench: Bench) -> None:
 
 
 def joint_scale(bench: Bench) -> None:
-    """Time the joint fit, once, of a .nii.gz, 288 volumes and ten times the voxels."""
+    """Time the joint fit, once, of 288 volumes and of ten times the voxels."""
     bench = Bench(bench.folder, 1)
-    shells, large = bench.scan(".nii", "shells"), bench.scan(".nii", scale=10)
-    for scan in (bench.scan(".nii.gz"), shells, large):
+    for scan in (bench.scan(".nii", "shells"), bench.scan(".nii", scale=10)):
         bench.race(f"{scan.name}, masked", joint_commands(bench, scan))
 
 
