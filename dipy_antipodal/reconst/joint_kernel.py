@@ -8,7 +8,6 @@ from dipy_antipodal.reconst.design import Design
 from dipy_antipodal.reconst.estimators.joint.estimator import JointEstimator
 from dipy_antipodal.reconst.estimators.joint.layout import BASIS_SCALE, Layout
 from dipy_antipodal.reconst.estimators.joint.prior import JointPrior
-from dipy_antipodal.reconst.estimators.joint.products import quadrature
 from dipy_antipodal.reconst.estimators.joint.regions import Part, RegionReader
 from dipy_antipodal.reconst.kernel import NO_B0, NOT_FINITE, Fitted
 from dipy_antipodal.reconst.odf import CSA_MEAN, csa_factors, log_log, reciprocal
@@ -19,6 +18,7 @@ from dipy_antipodal.reconst.voxels import Voxels
 from dipy_antipodal.sphere.harmonics import (
     basis_matrix,
     n_coefficients,
+    quadrature,
     to_basis,
 )
 

@@ -131,17 +131,23 @@ def power_weights(order: int, sh_basis: str) -> np.ndarray:
     return _relation(order, sh_basis)[1] ** 2
 
 
+def quadrature(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return directions (n, 3) and weights (n,) that average over the sphere.
+
+    The average is exact for the product of two even functions up to `order`.
+    """
+    # Gauss-Legendre in z, of which even integrands need one half.
+    nodes, weights = np.polynomial.legendre.leggauss(order + 2)
+    z, weights, count = nodes[nodes > 0], weights[nodes > 0], 2 * order + 1
+    longitudes = np.tile(2 * np.pi * np.arange(count) / count, len(z))
+    directions = unit_vectors(np.repeat(np.arccos(z), count), longitudes)
+    return directions, np.repeat(weights, count) / count
+
+
 def rotation_matrix(order: int, rotation: np.ndarray) -> np.ndarray:
     """Return D (K, K), which turns working coefficients of f(u) into f(R u)'s."""
-    # Gauss-Legendre quadrature is exact here, and even integrands need one half.
-    nodes, weights = np.polynomial.legendre.leggauss(order + 2)
-    z, weights = nodes[nodes > 0], weights[nodes > 0]
-    count = 2 * order + 1
-    grid = unit_vectors(
-        np.repeat(np.arccos(z), count),
-        np.tile(2 * np.pi * np.arange(count) / count, len(z)),
-    )
-    area = np.repeat(weights, count) * 4 * np.pi / count
+    grid, weights = quadrature(order)
+    area = 4 * np.pi * weights
     return (basis_matrix(order, grid).T * area) @ basis_matrix(order, grid @ rotation.T)
 
 

@@ -6,7 +6,7 @@ from itertools import permutations, product
 import numpy as np
 
 from dipy_antipodal.reconst.estimators.joint.layout import BASIS_SCALE, degree_slices
-from dipy_antipodal.sphere.harmonics import basis_matrix, unit_vectors
+from dipy_antipodal.sphere.harmonics import basis_matrix
 
 PRODUCT_ORDER = 8
 """The highest degree that a product may have."""
@@ -26,20 +26,8 @@ _LEBEDEV = (
 )
 
 
-def quadrature(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return directions (n, 3) and weights (n,) that average over the sphere.
-
-    The average is exact for the product of two even functions up to `order`.
-    """
-    nodes, weights = np.polynomial.legendre.leggauss(order + 2)
-    z, weights, count = nodes[nodes > 0], weights[nodes > 0], 2 * order + 1
-    longitudes = np.tile(2 * np.pi * np.arange(count) / count, len(z))
-    directions = unit_vectors(np.repeat(np.arccos(z), count), longitudes)
-    return directions, np.repeat(weights, count) / count
-
-
 def _product_grid() -> tuple[np.ndarray, np.ndarray]:
-    """Do as `quadrature` does at order 8, with 55 directions in place of 85.
+    """Do as `harmonics.quadrature` does at order 8, with 55 directions, not 85.
 
     scipy has this rule too, but importing it would take longer than the rule saves.
     """
