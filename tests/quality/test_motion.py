@@ -117,6 +117,48 @@ def test_planted_motion_is_found_and_undone(gtab):
     assert np.all(corrected.data[..., 0][BRAIN] == truth.data[..., 0][BRAIN])
 
 
+def jumped(truth, first):
+    """Add a shift and a turn from one volume on, which together are about 2 mm."""
+    turn = Rotation.from_rotvec([0.02, 0, -0.015]).as_matrix()
+    middle = np.argwhere(BRAIN).mean(axis=0)
+    turn = turn * SPACING / SPACING[:, None]
+    jump = nib.affines.from_matvec(turn, middle - turn @ middle + [0.3, 0, -0.2])
+    data, transforms = truth.data.copy(), truth.transforms.copy()
+    for i in range(first, data.shape[3]):
+        data[..., i] = ndimage.affine_transform(
+            data[..., i], np.linalg.inv(jump), mode="nearest"
+        )
+    transforms[first:] = jump @ transforms[first:]
+    return truth._replace(data=data, transforms=transforms)
+
+
+@pytest.mark.parametrize("first", [1, 16], ids=["after the b0", "between shells"])
+def test_a_jump_just_where_two_groups_meet_is_found_from_the_images(first):
+    directions = antipodal_gradient_table(4, 1000).bvecs[1:]
+    gtab = gradient_table(
+        np.repeat([0, 1000, 2000], [1, 15, 15]),
+        bvecs=np.vstack([np.zeros(3), directions, directions]),
+    )
+    truth = jumped(scanned(gtab, 0.5), first)
+    corrected = correct_motion(nib.Nifti1Image(truth.data, AFFINE), gtab)
+    assert error_of(corrected, truth) < 0.6
+
+
+def test_a_lone_b0_with_a_contrast_of_its_own_is_not_taken_for_motion():
+    gtab = antipodal_gradient_table(6, 2000, n_b0=1)
+    data = scanned(gtab, 0.1, eddy=0.1).data
+    data[..., 0] *= np.exp(0.2 * _texture(9, 1.5))
+    assert not correct_motion(nib.Nifti1Image(data, AFFINE), gtab).resampled
+
+
+def test_it_warns_of_a_lone_b0_that_matches_nothing():
+    gtab = antipodal_gradient_table(6, 2000, n_b0=1)
+    data = scanned(gtab).data
+    data[..., 0] = 1000
+    with pytest.warns(AntipodalWarning, match="b = 0 could not be matched"):
+        correct_motion(data, gtab, BRAIN, "j", voxel_size=SPACING)
+
+
 @pytest.mark.parametrize("axis", [0, 2])
 def test_the_phase_axis_is_found_from_the_data(axis):
     truth = scanned(phase_axis=axis, eddy=1.5)

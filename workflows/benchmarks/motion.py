@@ -80,34 +80,51 @@ def planted(folder: Path) -> None:
     """Print what is left of planted motion, as a range over two heads and two seeds."""
     heads = [RealHead(folder / "raw_heads" / n) for n in ("dark_centre", "toshiba")]
     print("| directions | b | b0s | mm | SNR | mm left | degrees | warned |")
-    for order, b, n_b0, millimetres, snr in [
-        (6, 2000, 1, 3, 20),
-        (6, 2000, 3, 3, 20),
-        (8, 3000, 1, 3, 20),
-        (8, 3000, 4, 3, 20),
-        (6, 2000, 3, 8, 20),
-        (6, 2000, 3, 20, 20),
-        (8, 3000, 4, 3, 10),
-        (8, 3000, 4, 3, 6),
+    for order, b, n_b0, millimetres, snr, jump_at in [
+        (6, 2000, 1, 3, 20, None),
+        (6, 2000, 3, 3, 20, None),
+        (8, 3000, 1, 3, 20, None),
+        (8, 3000, 4, 3, 20, None),
+        (6, 2000, 1, 3, 20, 1),
+        (8, 3000, 1, 3, 20, 1),
+        (6, 2000, 3, 8, 20, None),
+        (6, 2000, 3, 20, 20, None),
+        (8, 3000, 4, 3, 10, None),
+        (8, 3000, 4, 3, 6, None),
     ]:
         gtab = antipodal_gradient_table(order, b, n_b0=n_b0)
         runs = [
-            _plant(h, gtab, millimetres, snr, seed) for h in heads for seed in (10, 11)
+            _plant(head, gtab, millimetres, snr, seed, jump_at)
+            for head in heads
+            for seed in (10, 11)
         ]
+        b0s = f"{n_b0}, then a jump" if jump_at else n_b0
         left, degrees, warned = np.transpose(runs)
         print(
-            f"| {len(gtab.bvals) - n_b0} | {b} | {n_b0} | {millimetres} | {snr} | "
+            f"| {len(gtab.bvals) - n_b0} | {b} | {b0s} | {millimetres} | {snr} | "
             f"{left.min():.2f} to {left.max():.2f} | {degrees.min():.2f} to "
             f"{degrees.max():.2f} | {warned.sum():.0f} of {len(runs)} |"
         )
 
 
 def _plant(
-    head: RealHead, gtab: GradientTable, millimetres: float, snr: float, seed: int
+    head: RealHead,
+    gtab: GradientTable,
+    millimetres: float,
+    snr: float,
+    seed: int,
+    jump_at: int | None,
 ) -> tuple[float, float, bool]:
     sigma = head.b0_level / snr
     truth = plant_motion(
-        head.signal, head.brain, head.spacing, gtab, millimetres, sigma, seed
+        head.signal,
+        head.brain,
+        head.spacing,
+        gtab,
+        millimetres,
+        sigma,
+        seed,
+        jump_at=jump_at,
     )
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")

@@ -56,11 +56,13 @@ def plant_motion(
     seed: int = 0,
     phase_axis: int = 1,
     eddy: float = 1.0,
+    jump_at: int | None = None,
 ) -> Truth:
     """Scan ``signal(b, direction)`` with motion, eddy currents and Rician noise.
 
     The head drifts, and jumps three times, by `millimetres` RMS in all. With `eddy` 1,
-    eddy currents displace the brain by about 1 mm.
+    eddy currents displace the brain by about 1 mm. `jump_at` puts one of the jumps just
+    before that volume.
     """
     rng = np.random.default_rng(seed)
     count = len(gtab.bvals)
@@ -69,7 +71,10 @@ def plant_motion(
     points = to_millimetres @ np.c_[np.argwhere(brain), np.ones(brain.sum())].T
 
     steps = rng.standard_normal((count, 6))
-    steps[rng.choice(np.arange(3, count), 3, replace=False)] *= 10
+    jumps = rng.choice(np.arange(3, count), 3, replace=False)
+    if jump_at is not None:
+        jumps[0] = jump_at
+    steps[jumps] *= 10
     steps[0] = 0
     path = np.cumsum(steps, axis=0) / [1, 1, 1, 50, 50, 50]
 

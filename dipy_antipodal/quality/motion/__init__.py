@@ -8,6 +8,7 @@ docs/method.md gives the method. Read the files in this order:
 - `prediction.py` predicts a volume from the others of its shell.
 - `alignment.py` aligns the volumes of each shell with each other, and likewise the b0s.
 - `anchoring.py` ties those groups together, and parts motion from eddy currents.
+- `matching.py` compares two groups' images, where time ties them only loosely.
 - `estimation.py` takes a scan through these steps.
 - `resampling.py` moves every volume into the space of the first b0, with `splines.py`.
 """

@@ -9,7 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_antipodal.io.spool import Spool, VolumeStore
-from dipy_antipodal.quality.motion.poses import Poses, identities, rms_distances
+from dipy_antipodal.quality.motion.poses import (
+    RIGID_CHANGES,
+    Poses,
+    identities,
+    rms_distances,
+)
 from dipy_antipodal.quality.motion.prediction import Predictor
 from dipy_antipodal.scan.grids import (
     bounding_box,
@@ -18,6 +23,7 @@ from dipy_antipodal.scan.grids import (
     cell_size,
     grown,
     half_length,
+    shrunk,
 )
 from dipy_antipodal.scan.scan import Scan
 
@@ -25,16 +31,11 @@ _MOST_CELLS = 400_000  # a larger brain is averaged over cells of several voxels
 _VOLUMES_AT_A_TIME = 4
 # Distances, as a share of the brain's half length, which is about 85 mm in adults.
 _AROUND = 0.04  # the points reach so far beyond the brain, to take in its edge
+_DEEP = 0.06  # the inner points lie at least so deep in the brain
 _ROOM = 0.2  # the images reach so far, for the head to move in
 _SETTLED = 0.0003  # a stage ends when no volume moves further than this
 _OUTLIER = 3.0  # in RMS residuals. A point as far off as this counts a half.
 _LEAST_SEEN = 0.1  # of the points. A volume that shows fewer cannot be aligned.
-
-# The six small changes (6, 3, 4) of a rigid transform: three shifts and three turns.
-_RIGID = np.array(
-    [np.outer(axis, [0, 0, 0, 1]) for axis in np.eye(3)]
-    + [np.c_[np.cross(axis, np.eye(3)), np.zeros(3)] for axis in np.eye(3)]
-)
 
 
 class Stage(NamedTuple):
@@ -82,6 +83,8 @@ class BrainImages:
     ----------
     size : float
         The brain's half length, in mm.
+    voxel_size : float
+        The usual edge of these images' voxels, in mm.
     from_voxels : ndarray, shape (4, 4)
         Takes a voxel's indices to millimetres from the middle of the brain.
     moments : ndarray, shape (4, 4)
@@ -110,6 +113,7 @@ class BrainImages:
             for side, length in zip(box, cell.tolist(), strict=True)
         )
         self._edges = scan.spacing * cell
+        self.voxel_size = float(np.cbrt(self._edges.prod()))
         inside = cell_means(brain[self._box].astype(np.float32), cell) > 0.5
         cells = np.argwhere(inside)
         middle = cells.mean(axis=0)
@@ -122,6 +126,7 @@ class BrainImages:
         points = np.c_[(cells - middle) * self._edges, np.ones(len(cells))]
         self.moments = points.T @ points / len(points)
         self._region = np.argwhere(grown(inside, _AROUND * self.size, self._edges))
+        self._inner = np.argwhere(shrunk(inside, _DEEP * self.size, self._edges))
 
         self._shape = shape = cell_counts(brain[self._box].shape, cell)
         self._sharp = VolumeStore(spool, shape, len(volumes))
@@ -160,9 +165,18 @@ class BrainImages:
 
     def points(self, count: int) -> np.ndarray:
         """Return points (4, count), spread evenly over the brain and its edge."""
+        return self._spread(self._region, count)
+
+    def inner_points(self, count: int) -> np.ndarray | None:
+        """Return points (4, count) that keep clear of the brain's edge, if any do."""
+        if not len(self._inner):
+            return None
+        return self._spread(self._inner, count)
+
+    def _spread(self, region: np.ndarray, count: int) -> np.ndarray:
         rng = np.random.default_rng(0)
-        chosen = (np.arange(count) + rng.random(count)) * len(self._region) / count
-        cells = self._region[chosen.astype(int)] + rng.random((count, 3)) - 0.5
+        chosen = (np.arange(count) + rng.random(count)) * len(region) / count
+        cells = region[chosen.astype(int)] + rng.random((count, 3)) - 0.5
         cells = cells[np.argsort(cells[:, 2].round(), kind="stable")]  # as in memory
         points = np.linalg.solve(self._to_cells, np.c_[cells, np.ones(count)].T)
         return points.astype(np.float32)
@@ -338,12 +352,12 @@ class Alignment:
     def _freedoms(self, i: int, phase_axis: int | None) -> np.ndarray:
         """Return the small changes (k, 3, 4) that a volume's transform may make."""
         if not self.group.gradients.any():  # b0s have no eddy currents
-            return _RIGID
+            return RIGID_CHANGES
         if phase_axis is None:
             return np.eye(12).reshape(12, 3, 4)
         along = np.linalg.inv(self.transforms[i])[:3, phase_axis]
         shears = along[:, None] * np.eye(3, 4)[:, None]
-        return np.concatenate([_RIGID, shears])
+        return np.concatenate([RIGID_CHANGES, shears])
 
     def _allowed(self, transforms: np.ndarray, phase_axis: int | None) -> np.ndarray:
         """Take off the distortion that a finite step adds beyond its freedoms."""

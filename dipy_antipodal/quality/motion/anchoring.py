@@ -1,8 +1,8 @@
 """Tie the aligned groups to each other, and part the head's motion from eddy currents.
 
-A b0 and a weighted volume differ so much in contrast that registering one to the other
-is wrong by millimetres. But a head seldom moves far from one volume to the next, and
-eddy currents are proportional to the gradient. Those two facts settle what is open.
+A b0 and a weighted volume differ so much in contrast that their images place them only
+roughly. But a head seldom moves far from one volume to the next, and eddy currents are
+proportional to the gradient. Those two facts settle most of what is open.
 
 They also expose a false displacement. Fibres at the brain's edge make that edge seem to
 move with the direction, as an even function of it, which neither cause would do.
@@ -12,7 +12,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from dipy_antipodal.quality.motion.alignment import Alignment
+from dipy_antipodal.quality.motion.alignment import Alignment, BrainImages
+from dipy_antipodal.quality.motion.matching import Offset, find_offset
 from dipy_antipodal.quality.motion.poses import (
     Poses,
     identities,
@@ -23,10 +24,17 @@ from dipy_antipodal.sphere.harmonics import BASIS_SCALE, basis_matrix
 
 _BETWEEN_RUNS = 1e-3  # the weight of a pair of volumes with a pause between them
 _ROUNDS = 4
+_ARM = 0.6  # the radius at which a turn counts as a shift, over the brain's half length
 _FALSE_SHIFT = 0.001  # its usual size in each term, over the brain's half length
 _FALSE_SHEAR = 0.003
 # An axis must explain this much more strain than another to count as the better one.
 _LEAST_LEAD = 0.008
+_FEW_TIES = 2.2  # groups that meet less often than this are compared as images too
+# How far contrast alone makes two groups' images seem apart, in voxels. Along the phase
+# axis it is more, since scanners also shift all weighted images alike.
+_IMAGE_ERROR = 0.04
+_IMAGE_ERROR_ALONG_PHASE = 0.1
+_MOST_BY_CHANCE = 14  # six standard normal values, squared and summed, seldom exceed it
 
 
 def likeliest_phase_axis(alignment: Alignment) -> int | None:
@@ -68,16 +76,17 @@ def _fit_to_gradients(
 
 def anchor(
     alignments: list[Alignment],
+    images: BrainImages,
     gradients: np.ndarray,
     phase_axis: int,
-    size: float,
     run_starts: Collection[int],
     reference: int,
-) -> Poses:
+) -> tuple[Poses, list[int]]:
     """Return every volume's poses, relative to the head in the row `reference`.
 
-    `gradients` (n, 3) are as long as the square root of b, and `size` is the brain's
-    half length. `run_starts` are the rows at which joined runs begin.
+    `gradients` (n, 3) are as long as the square root of b. `run_starts` are the rows at
+    which joined runs begin. Also returns the numbers of the groups that neither time
+    nor their images tie firmly.
     """
     count = len(gradients)
     head = identities(count)
@@ -104,7 +113,7 @@ def anchor(
             np.diff(gradients[known], axis=0),
             trust,
             phase_axis,
-            size,
+            images.size,
         )
         false = terms @ coeffs
         head = aligned @ np.linalg.inv(rigid_transforms(false))
@@ -112,13 +121,75 @@ def anchor(
     shifts[:, phase_axis, 3] = gradients @ slope
     eddy = eddy @ shifts
     head = np.linalg.inv(shifts) @ head
+    offsets, untied = _loose_group_offsets(
+        images, Poses(head, eddy), known, group_of[known], trust, phase_axis
+    )
+    head[known] @= offsets
 
     # A volume that shows too little lies where its neighbours in time do.
     parameters = rigid_parameters(head)
     for row in np.flatnonzero(~is_aligned):
         between = [np.interp(row, known, column) for column in parameters[known].T]
         head[row] = rigid_transforms(np.array([between]))[0]
-    return Poses(head @ np.linalg.inv(head[reference]), eddy)
+    return Poses(head @ np.linalg.inv(head[reference]), eddy), untied
+
+
+def _loose_group_offsets(
+    images: BrainImages,
+    poses: Poses,
+    rows: np.ndarray,
+    groups: np.ndarray,
+    trust: np.ndarray,
+    phase_axis: int,
+) -> tuple[np.ndarray, list[int]]:
+    """Return the changes (m, 4, 4) of the `rows` (m,), whose numbers are in `groups`.
+
+    A group that seldom meets the first in time, such as a lone b0, is off by however
+    far the head moved just then. Only the images can show that. The groups whose
+    images did not are returned too.
+    """
+    jumps = np.diff(rigid_parameters(poses.head[rows]), axis=0)
+    jump_variances = (1.48 * np.median(np.abs(jumps), axis=0)) ** 2
+    errors = np.full(6, _IMAGE_ERROR * images.voxel_size)
+    errors[phase_axis] = _IMAGE_ERROR_ALONG_PHASE * images.voxel_size
+    errors[3:] /= _ARM * images.size
+
+    changes = np.zeros((len(rows), 6))
+    untied = []
+    for group in np.setdiff1d(groups, 0).tolist():
+        ties = _count_ties(groups, trust, group)
+        if ties > _FEW_TIES:
+            continue
+        is_member = groups == group
+        seen = find_offset(images, poses.transforms, rows[groups == 0], rows[is_member])
+        if seen is None:
+            untied.append(group)
+        else:
+            seen = Offset(seen.parameters, seen.variances + errors**2)
+            changes[is_member] = _believed_part(seen, jump_variances / ties)
+    return rigid_transforms(changes), untied
+
+
+def _count_ties(groups: np.ndarray, trust: np.ndarray, group: int) -> float:
+    """Return how many direct meetings would tie a group as well to group 0.
+
+    Meetings with other groups count too, as resistors in a network do.
+    """
+    members = np.eye(groups.max() + 1)
+    meetings = np.diff(members[groups], axis=0)
+    covariance = np.linalg.pinv(meetings.T * trust @ meetings)
+    between = members[group] - members[0]
+    return float(1 / (between @ covariance @ between))
+
+
+def _believed_part(seen: Offset, time_variances: np.ndarray) -> np.ndarray:
+    """Weigh the offset that the images show against time, which says there is none."""
+    # A head's steps are mostly small, but one that is plain to see is a real jump. Then
+    # time says little about any of the six parameters.
+    usual = time_variances + seen.variances
+    surprise = max(np.sum(seen.parameters**2 / usual) - _MOST_BY_CHANCE, 0)
+    variances = time_variances + surprise * usual / 2
+    return seen.parameters * variances / (variances + seen.variances)
 
 
 def _without_shared_distortion(alignment: Alignment, phase_axis: int) -> Poses:
@@ -154,7 +225,7 @@ def _fit_jumps(
     `terms` (m, groups + 5) and `gradients` (m, 3) are what changes with each jump.
     Returns the terms' coefficients (groups + 5, 6), and the eddy currents' shift (3,).
     """
-    to_millimetres = np.array([1, 1, 1, *[0.6 * size] * 3])
+    to_millimetres = np.array([1, 1, 1, *[_ARM * size] * 3])
     weights = trust
     ridge = np.full(terms.shape[1], 1e-9)
     for _ in range(10):  # a real jump of the head counts for less each time

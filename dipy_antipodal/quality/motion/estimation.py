@@ -96,14 +96,21 @@ def find_motion(
     ]
     run_starts = np.searchsorted(table.volumes, list(acquisition.run_starts)).tolist()
     reference = int(np.argmax(table.is_b0))
-    poses = anchor(alignments, gradients, axis, images.size, run_starts, reference)
+    poses, untied = anchor(alignments, images, gradients, axis, run_starts, reference)
     doubts = _doubts(alignments, images, table)
+    if untied:
+        bvals = [round(table.bvals[groups[number].rows].mean()) for number in untied]
+        doubts.append(
+            f"The images at b = {listed(sorted(bvals))} could not be matched with the "
+            "others, so they are placed only by their neighbours in time. If the head "
+            "moved at just that moment, they stay apart. Look at the corrected scan."
+        )
     jump = np.median(rms_distances(np.diff(poses.head, axis=0), images.moments))
     if jump > _MOST_USUAL_JUMP * images.size and len(groups) > 1:
         doubts.append(
             f"The head typically moves by {jump:.2g} mm from one volume to the next. "
-            "The b0s and the shells are placed by each other's neighbours in time, so "
-            "they may stay about that far apart."
+            "The b0s and the shells are placed mainly by each other's neighbours in "
+            "time, so they may stay about that far apart."
         )
     has_settled = all(_unsettled(one, images).mean() <= 0.5 for one in alignments)
     return Motion(

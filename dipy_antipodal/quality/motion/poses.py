@@ -14,6 +14,12 @@ import numpy as np
 _LEAST_RMS = 0.15
 _LEAST_LARGEST = 0.4
 
+RIGID_CHANGES = np.array(
+    [np.outer(axis, [0, 0, 0, 1]) for axis in np.eye(3)]
+    + [np.c_[np.cross(np.eye(3), axis), np.zeros(3)] for axis in np.eye(3)]
+)
+"""How each of the six `rigid_parameters` changes the identity, (6, 3, 4)."""
+
 
 class Poses(NamedTuple):
     """The two parts of each volume's transform. Both are affine matrices (n, 4, 4)."""

@@ -1,0 +1,147 @@
+"""Measure how far apart two groups of volumes lie, although their contrasts differ.
+
+Across a whole brain, a b0 is no function of a weighted image. But a patch of a few
+voxels seldom holds more than two tissues, so there each image is a linear function of
+the other. The function may rise in one patch and fall in the next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_antipodal.quality.motion.alignment import BrainImages
+from dipy_antipodal.quality.motion.poses import (
+    RIGID_CHANGES,
+    rigid_parameters,
+    rigid_transforms,
+    rms_distances,
+)
+
+_N_PATCHES = 6000
+_PATCH_POINTS = 16
+# In voxels. Wider patches or blurred images mix more tissues, and can be far off.
+_PATCH_REACH = 1.1
+_MOST_VOLUMES = 24  # that are averaged into a group's image
+_MOST_STEPS = 30
+_LONGEST_STEP = 0.5  # in voxels. From further than a patch's width, steps overshoot.
+_SETTLED = 0.005  # in voxels
+
+
+class Offset(NamedTuple):
+    """A shift and a rotation vector (6,), and their variances (6,)."""
+
+    parameters: np.ndarray
+    variances: np.ndarray
+
+
+def find_offset(
+    images: BrainImages,
+    transforms: np.ndarray,
+    fixed_rows: np.ndarray,
+    moving_rows: np.ndarray,
+) -> Offset | None:
+    """Find the rigid change that aligns one group's mean image with another's.
+
+    The change follows the `transforms` (n, 4, 4) of the `moving_rows` in the matrix
+    product. Returns None if the images do not settle it.
+    """
+    points = _patches(images)
+    if points is None:
+        return None
+    fixed, is_fixed_seen = _mean_image(images, transforms, fixed_rows, points)
+    fixed_changes = _changes(fixed, points)
+    offset = np.eye(4)
+    for _ in range(_MOST_STEPS):
+        moving, is_seen = _mean_image(images, transforms @ offset, moving_rows, points)
+        is_whole = (is_seen & is_fixed_seen).all(axis=1)
+        step = _step(
+            fixed[0, is_whole],
+            moving[0, is_whole],
+            fixed_changes[:, is_whole],
+            _changes(moving, points)[:, is_whole],
+        )
+        if step is None:
+            return None
+        change = rigid_transforms(step.parameters[None]) - np.eye(4)
+        length = rms_distances(change, images.moments)[0] / images.voxel_size
+        share = _LONGEST_STEP / max(length, _LONGEST_STEP)
+        offset = offset @ rigid_transforms(share * step.parameters[None])[0]
+        if length < _SETTLED:
+            return Offset(rigid_parameters(offset[None])[0], step.variances)
+    return None
+
+
+def _patches(images: BrainImages) -> np.ndarray | None:
+    """Return points (4, patches * points) in small cubes, or None for a tiny brain."""
+    centres = images.inner_points(_N_PATCHES)
+    if centres is None:
+        return None
+    points = np.repeat(centres, _PATCH_POINTS, axis=1)
+    reach = _PATCH_REACH * images.voxel_size
+    points[:3] += np.random.default_rng(0).uniform(-reach, reach, points[:3].shape)
+    return points
+
+
+def _mean_image(
+    images: BrainImages, transforms: np.ndarray, rows: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return values and gradients (4, patches, points), and which points were seen."""
+    rows = rows[:_MOST_VOLUMES]
+    total = np.zeros_like(points)
+    n_seen = np.zeros(points.shape[1], np.float32)
+    sample = np.empty_like(points)
+    for row in rows:
+        is_seen = images.sample(row, transforms[row], points, sample)
+        total += sample * is_seen
+        n_seen += is_seen
+    mean = total / np.maximum(n_seen, 1)
+    is_seen = n_seen > len(rows) / 2
+    return mean.reshape(4, -1, _PATCH_POINTS), is_seen.reshape(-1, _PATCH_POINTS)
+
+
+def _changes(image: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return how each rigid parameter changes an image, (6, patches, points)."""
+    products = image[1:].reshape(3, 1, -1) * points
+    changes = RIGID_CHANGES.reshape(6, 12) @ products.reshape(12, -1)
+    return changes.reshape(6, -1, _PATCH_POINTS)
+
+
+def _step(
+    fixed: np.ndarray,
+    moving: np.ndarray,
+    fixed_changes: np.ndarray,
+    moving_changes: np.ndarray,
+) -> Offset | None:
+    """Take a Gauss-Newton step on what is left of `moving` once `fixed` explains it.
+
+    Images are (patches, points), and their `_changes` (6, patches, points).
+    """
+    fixed, moving = _centred(fixed.astype(float)), _centred(moving.astype(float))
+    fixed_powers = np.sum(fixed**2, axis=1)
+    moving_powers = np.sum(moving**2, axis=1)
+    if not np.any(fixed_powers * moving_powers):
+        return None
+    fixed_powers += 1e-9 * fixed_powers.mean()
+
+    def unexplained(values: np.ndarray) -> np.ndarray:
+        along = np.sum(values * fixed, axis=-1) / fixed_powers
+        return _centred(values) - along[..., None] * fixed
+
+    slopes = np.sum(moving * fixed, axis=1) / fixed_powers
+    residuals = unexplained(moving)
+    misfits = np.sum(residuals**2, axis=1)
+    # A patch with three tissues is explained poorly, and counts for little.
+    least_misfit = 0.1 * np.median(misfits) + 1e-6 * moving_powers.mean()
+    weights = 1 / (misfits + least_misfit)
+
+    # The two images' noise is independent, so it drops out of these products.
+    predicted = unexplained(fixed_changes) * (weights * slopes)[:, None]
+    curvature = predicted.reshape(6, -1) @ moving_changes.reshape(6, -1).T
+    if np.linalg.matrix_rank(curvature) < 6:
+        return None
+    pulls = -np.linalg.solve(curvature, np.sum(predicted * residuals, axis=2))
+    return Offset(pulls.sum(axis=1), np.sum(pulls**2, axis=1))
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - values.mean(axis=-1, keepdims=True)
