@@ -16,6 +16,7 @@ from dipy_antipodal import AntipodalScheme, JointPrior, forward_sht
 from dipy_antipodal.estimators.joint import estimator
 from dipy_antipodal.io.responses import read_response
 from dipy_antipodal.reconst import deconvolution
+from fod_scoring import correlation
 from helpers import ROOT, assert_close, files_in, load
 from store_release import SCAN, public_signatures
 
@@ -55,14 +56,19 @@ def assert_holds(new, old, where=""):
         assert new == (pytest.approx(old, 1e-5) if type(old) is float else old), where
 
 
-def fod_tolerance(arguments):
+def assert_same_tissue(found, expected, arguments):
     """Two faults of the fibre ODFs have been mended, and nothing else may change.
 
     Those of the joint fit had false peaks, and all depended on the frame's handedness.
     """
+    atol = 0.015 if "--mrtrix" in arguments else 1e-5
     if "--smooth" in arguments:
-        return 0.07
-    return 0.015 if "--mrtrix" in arguments else 1e-5
+        atol = 0.002
+        if found.shape[3:] == (45,):  # their shape may change a little, but no density
+            likeness = correlation(found.reshape(-1, 45), expected.reshape(-1, 45))
+            assert likeness.min() > 0.9 and np.median(likeness) > 0.995
+            found, expected = found[..., 0], expected[..., 0]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=atol)
 
 
 def test_command_lines_give_the_same_files(fit, released, monkeypatch):
@@ -91,8 +97,7 @@ def test_command_lines_give_the_same_files(fit, released, monkeypatch):
             expected = np.maximum(load(old), least)
             is_tissue = "--out_fod" in arguments and "sh" not in Path(file).name
             if is_tissue:
-                atol = fod_tolerance(arguments)
-                np.testing.assert_allclose(load(new), expected, rtol=0, atol=atol)
+                assert_same_tissue(load(new), expected, arguments)
             else:
                 assert_close(load(new), expected, 1e-5)
         elif "response" in file:  # white matter's may have a last column of zeros
@@ -139,12 +144,16 @@ def test_pickled_fibre_odfs_and_their_models_still_work(path):
     fit, predicted = pickle.loads(path.read_bytes())
     again = fit.model.fit(load(path.parent / f"{SCAN}.nii.gz"))
     assert_close(fit.response.wm, np.loadtxt(path.parent / "wm.txt"))
+
+    def densities(fit):
+        return [fit.shm_coeff[..., 0], fit.gm, fit.csf]
+
     for found in (fit, again, pickle.loads(pickle.dumps(fit))):
         # A fresh joint fit no longer has the false peaks of the stored one.
         tolerance = 0.03 if found is again and path.stem != "fod" else 1e-4
         assert_close(found.predict(), predicted, tolerance)
         assert_close(found[1].shm_coeff, fit.shm_coeff[1], tolerance)
-        assert_close([found.gm, found.csf], [fit.gm, fit.csf], tolerance)
+        assert_close(densities(found), densities(fit), tolerance)
         assert found.bias is None and "WM, GM, CSF" in repr(found.model)
         assert (found.prior is None) == (path.stem == "fod")
 

@@ -20,6 +20,7 @@ from dipy_antipodal import (
     antipodal_gradient_table,
 )
 from dipy_antipodal import AntipodalFODModel as Model
+from dipy_antipodal.estimators.fod.lobes import LobeLimits
 from dipy_antipodal.sphere.placement import free_directions
 from fod_scoring import correlation, msmt_csd, second_fibres
 from helpers import (
@@ -159,6 +160,27 @@ def test_weighting_a_joint_fit_finds_second_fibres_and_few_false_ones():
     joint = {"smooth": "joint", "spatial": True}
     assert score(False, **joint)[0] > score(False)[0]
     assert score(True, **joint)[1] < 0.006
+
+
+def test_limiting_the_lobes_removes_rings_but_no_fibres_or_density(monkeypatch):
+    gtab, shape = antipodal_gradient_table(6, 2000, n_b0=2), (24, 16, 10)
+    tissue = crossing_volume(np.random.default_rng(4), shape)
+    data = scan(tissue, gtab, 30).reshape(*shape, -1).astype(np.float32)
+    crossing = tissue.weights[:, 1] > 0
+    options = {"smooth": "joint", "sh_basis": "tournier07", "n_tissues": 3}
+    response = [rows[[0, 2]] for rows in true_response([0, 1000, 2000])]
+
+    def score():
+        fit = Model(gtab, response, **options).fit(data)
+        odf = fit.shm_coeff.reshape(-1, 45)[crossing]
+        return *second_fibres(odf, tissue.axes[crossing], faint=True), odf[:, 0].mean()
+
+    found, false, density = score()
+    monkeypatch.setattr(LobeLimits, "projection", lambda *_: lambda w: np.maximum(w, 0))
+    free_found, free_false, free_density = score()
+    assert found > free_found + 0.03
+    assert false < 0.65 * free_false
+    assert density == pytest.approx(free_density, rel=0.01)
 
 
 @needs_outside_data

@@ -1,5 +1,6 @@
 """Fibre ODFs by multi-tissue constrained spherical deconvolution.
 
 `tissues.py` learns from a scan what a voxel of each tissue measures, `solver.py` finds
-the ODFs, and `bias.py` finds the coil's shading. docs/method.md gives the method.
+the ODFs, `lobes.py` keeps them from ringing, and `bias.py` finds the coil's shading.
+docs/method.md gives the method.
 """

@@ -9,11 +9,11 @@ one shell.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from dipy_antipodal.estimators.fod.lobes import SLACK, LobeLimits
 from dipy_antipodal.scan.response import FOD_ORDER
 from dipy_antipodal.sphere.harmonics import basis_matrix, highest_order, n_coefficients
 from dipy_antipodal.sphere.placement import free_directions
@@ -29,17 +29,6 @@ _RELAXATION = 1.9
 # them at a time keep the threads from queueing for the interpreter.
 _WIDTH = 64
 _MATRICES = 6
-
-# A true ODF, cut off at order 8, dips below zero. Allowing a little of that keeps close
-# fibres apart, and a denoised signal has too little noise to abuse it.
-_SLACK = 0.15  # of the ODF's mean
-_DEEPEST = 0.018  # of its peak, which is the tighter limit for a blunt ODF
-# That ODF also rings, and its rings would pass for fibres. So in the last stage, a lobe
-# that is lower than this share of the ODF's peak is held under a ceiling.
-_LOWEST_LOBE = 0.17
-_CEILING = 0.08
-_CEILING_SLOPE = 20  # it lifts quickly over higher lobes, but without a jump
-_LOBE_POINTS = 13  # the directions that count as one lobe, within about 16 degrees
 
 # The costs of plain CSD, as in ``dwi2fod csd``: that of negative amplitudes over the
 # squared response, and that of the ODF's size over the mean signal's sum of squares.
@@ -89,12 +78,13 @@ class NonNegativeSolver:
         sizes = np.linalg.norm(model, axis=0)
         sizes[:n_odf] = _size_of_degree_2(model)
         scaled = model / sizes
-        directions = _constrained_directions() @ axes
-        amplitudes = basis_matrix(FOD_ORDER, directions) * np.sqrt(4 * np.pi / count)
-        self._lobes = None
-        if denoised:
-            amplitudes[:, 0] *= 1 + _SLACK
-            self._lobes = _nearest_directions()
+        directions = free_directions(highest_order(count), count)
+        amplitudes = basis_matrix(FOD_ORDER, directions @ axes)
+        amplitudes *= np.sqrt(4 * np.pi / count)
+        self._limits = None
+        if denoised:  # measured data have enough noise to abuse the slack
+            self._limits = LobeLimits(directions, amplitudes)
+            amplitudes[:, 0] *= 1 + SLACK
         constraints = np.eye(count + len(sizes) - n_odf, len(sizes), n_odf - count)
         constraints[:count] = np.pad(amplitudes, ((0, 0), (0, len(sizes) - n_odf)))
 
@@ -145,8 +135,9 @@ class NonNegativeSolver:
         unconstrained = from_data @ y
         if stage:  # rescales the multipliers
             np.maximum(w, w * (_PENALTIES[stage - 1] / _PENALTIES[stage]), out=w)
-        if self._lobes is not None and stage == len(_PENALTIES) - 1:
-            project = partial(_between, *_limits(w, self._lobes))
+        if self._limits is not None and stage == len(_PENALTIES) - 1:
+            x = from_w @ np.abs(w) + unconstrained
+            project = self._limits.projection(w, x[:, : n_coefficients(FOD_ORDER)])
             return self._iterate_with(project, w, unconstrained, from_w, _ROUNDS)
         work = np.empty_like(w)
         for _ in range(_ROUNDS):
@@ -175,44 +166,6 @@ class NonNegativeSolver:
             w += np.multiply(allowed, 1 - _RELAXATION, out=allowed)
             w += np.matmul(self._relaxed, x, out=work)
         return x
-
-
-def _constrained_directions() -> np.ndarray:
-    count = CONSTRAINED_DIRECTIONS
-    return free_directions(highest_order(count), count)
-
-
-@cache
-def _nearest_directions() -> np.ndarray:
-    """Return the `_LOBE_POINTS` nearest to each direction, (points, directions)."""
-    directions = _constrained_directions()
-    closeness = np.abs(directions @ directions.T).round(9)
-    return np.argsort(-closeness, axis=0, kind="stable")[:_LOBE_POINTS]
-
-
-def _limits(w: np.ndarray, lobes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return how low and how high each part of `w` may get in the last stage."""
-    amplitudes = w[:, :CONSTRAINED_DIRECTIONS]
-    peak = np.maximum(amplitudes.max(axis=1, keepdims=True), 0)
-    # These amplitudes have the slack added, so a floor takes some of it back.
-    slack = (
-        np.maximum(amplitudes, 0).mean(axis=1, keepdims=True) * _SLACK / (1 + _SLACK)
-    )
-    floor = np.zeros_like(w)
-    floor[:, :CONSTRAINED_DIRECTIONS] = np.maximum(slack - _DEEPEST * peak, 0)
-
-    lobe = _LOWEST_LOBE * np.broadcast_to(peak, amplitudes.shape)
-    for points in lobes:
-        np.maximum(lobe, amplitudes[:, points], out=lobe)
-    ceiling = np.full_like(w, np.inf)
-    excess = lobe - _LOWEST_LOBE * peak
-    ceiling[:, :CONSTRAINED_DIRECTIONS] = _CEILING * peak + _CEILING_SLOPE * excess
-    return floor, ceiling
-
-
-def _between(floor: np.ndarray, ceiling: np.ndarray, w: np.ndarray) -> np.ndarray:
-    allowed = np.maximum(w, floor)
-    return np.minimum(allowed, ceiling, out=allowed)
 
 
 def _size_of_degree_2(model: np.ndarray) -> float:
