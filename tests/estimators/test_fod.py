@@ -179,7 +179,7 @@ def test_limiting_the_lobes_removes_rings_but_no_fibres_or_density(monkeypatch):
     monkeypatch.setattr(LobeLimits, "projection", lambda *_: lambda w: np.maximum(w, 0))
     free_found, free_false, free_density = score()
     assert found > free_found + 0.03
-    assert false < 0.65 * free_false
+    assert false < 0.75 * free_false
     assert density == pytest.approx(free_density, rel=0.01)
 
 

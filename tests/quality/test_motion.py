@@ -132,16 +132,22 @@ def jumped(truth, first):
     return truth._replace(data=data, transforms=transforms)
 
 
-@pytest.mark.parametrize("first", [1, 16], ids=["after the b0", "between shells"])
-def test_a_jump_just_where_two_groups_meet_is_found_from_the_images(first):
+@pytest.mark.parametrize(
+    "first, is_reversed",
+    [(1, False), (1, True), (16, False)],
+    ids=["after the b0", "after a b0 of reversed contrast", "between shells"],
+)
+def test_a_jump_where_two_groups_meet_is_found_from_the_images(first, is_reversed):
     directions = antipodal_gradient_table(4, 1000).bvecs[1:]
     gtab = gradient_table(
         np.repeat([0, 1000, 2000], [1, 15, 15]),
         bvecs=np.vstack([np.zeros(3), directions, directions]),
     )
     truth = jumped(scanned(gtab, 0.5), first)
+    if is_reversed:  # as CSF is bright on a b0, and dark on the other volumes
+        truth.data[_DEPTH < 0.9, 0] = 2000 - truth.data[_DEPTH < 0.9, 0]
     corrected = correct_motion(nib.Nifti1Image(truth.data, AFFINE), gtab)
-    assert error_of(corrected, truth) < 0.6
+    assert error_of(corrected, truth) < (0.8 if is_reversed else 0.6)
 
 
 def test_a_lone_b0_with_a_contrast_of_its_own_is_not_taken_for_motion():

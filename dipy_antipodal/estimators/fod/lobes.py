@@ -2,7 +2,8 @@
 
 A true ODF that is cut off at order 8 dips below zero, and rings around each fibre. The
 dips keep close fibres apart, but a ring would pass for a fibre. So the solver's last
-stage holds each amplitude between limits that follow from the ODF as it then stands.
+stage holds each amplitude between limits that follow from the ODF as it then stands,
+and sharpens an ODF that is sharp already.
 """
 
 from collections.abc import Callable
@@ -26,12 +27,12 @@ _LOBE_POINTS = 13  # the directions that count as one lobe, within about 16 degr
 
 # A ring lies between troughs, so a blur cancels it. A faint fibre outlasts the blur.
 _BLUR = np.radians(16)  # a standard deviation
-_LEAST_BLURRED = 0.87  # of the ODF's mean
+_LEAST_BLURRED = 0.8  # of the ODF's mean
 
 # In a sharp ODF, a cost on faint directions gathers their density into the fibres. In
 # a blunt one they hold real anatomy, such as a fan.
-_SHARP = 6  # the peak over the mean
-_FAINT_COST = 0.1
+_SHARP = 7  # the peak over the mean
+_FAINT_COST = 0.07
 
 
 class LobeLimits:
