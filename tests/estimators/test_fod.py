@@ -180,7 +180,7 @@ def test_limiting_the_lobes_removes_rings_but_no_fibres_or_density(monkeypatch):
     free_found, free_false, free_density = score()
     assert found > free_found + 0.03
     assert false < 0.75 * free_false
-    assert density == pytest.approx(free_density, rel=0.01)
+    assert 0.999 < density / free_density < 1.01
 
 
 @needs_outside_data
