@@ -126,7 +126,7 @@ class BrainImages:
         points = np.c_[(cells - middle) * self._edges, np.ones(len(cells))]
         self.moments = points.T @ points / len(points)
         self._region = np.argwhere(grown(inside, _AROUND * self.size, self._edges))
-        self._inner = np.argwhere(shrunk(inside, _DEEP * self.size, self._edges))
+        self._inside = inside
 
         self._shape = shape = cell_counts(brain[self._box].shape, cell)
         self._sharp = VolumeStore(spool, shape, len(volumes))
@@ -169,9 +169,10 @@ class BrainImages:
 
     def inner_points(self, count: int) -> np.ndarray | None:
         """Return points (4, count) that keep clear of the brain's edge, if any do."""
-        if not len(self._inner):
+        inner = np.argwhere(shrunk(self._inside, _DEEP * self.size, self._edges))
+        if not len(inner):
             return None
-        return self._spread(self._inner, count)
+        return self._spread(inner, count)
 
     def _spread(self, region: np.ndarray, count: int) -> np.ndarray:
         rng = np.random.default_rng(0)

@@ -99,7 +99,7 @@ def find_motion(
     poses, untied = anchor(alignments, images, gradients, axis, run_starts, reference)
     doubts = _doubts(alignments, images, table)
     if untied:
-        bvals = [round(table.bvals[groups[number].rows].mean()) for number in untied]
+        bvals = [_b_of(groups[number], table) for number in untied]
         doubts.append(
             f"The images at b = {listed(sorted(bvals))} could not be matched with the "
             "others, so they are placed only by their neighbours in time. If the head "
@@ -151,7 +151,7 @@ def _doubts(
         far += volumes[distances > _MOST_DISPLACEMENT * images.size].tolist()
         unsettled += volumes[_unsettled(alignment, images)].tolist()
         if np.median(alignment.uncertainty) > _MOST_UNCERTAINTY * images.size:
-            noisy.append(round(table.bvals[alignment.group.rows].mean()))
+            noisy.append(_b_of(alignment.group, table))
 
     doubts = []
     if far:
@@ -171,6 +171,10 @@ def _doubts(
             "precisely, so some of the motion that was found there is noise."
         )
     return doubts
+
+
+def _b_of(group: Group, table: Table) -> int:
+    return round(table.bvals[group.rows].mean())
 
 
 def _named(volumes: list[int]) -> str:
