@@ -47,6 +47,12 @@ def command(main):
 fit, gen, check = map(command, (cli.fit_main, cli.gen_main, cli.check_main))
 
 
+@pytest.fixture(autouse=True)
+def seeded_global_generator():
+    """DIPY draws from NumPy's global generator, as for the folds of kfold_xval."""
+    np.random.seed(2015)  # noqa: NPY002
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(2015)

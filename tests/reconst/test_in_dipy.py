@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from dipy.core.sphere import Sphere
 from dipy.data import default_sphere
 from dipy.direction import ProbabilisticDirectionGetter, peaks_from_model
 from dipy.reconst.cross_validation import kfold_xval
-from dipy.reconst.shm import CsaOdfModel, QballModel
+from dipy.reconst.shm import CsaOdfModel, QballModel, sf_to_sh, sh_to_sf
 
 from dipy_antipodal import AntipodalWarning, antipodal_gradient_table
 from dipy_antipodal import OptimalAntipodalSHModel as Model
@@ -68,12 +69,25 @@ def test_peaks_from_model_with_a_prior_learnt_once(rng):
         assert degrees_between(peaks.peak_dirs[..., 0, :], AXIS).max() < 8
 
 
+def dipys_prediction(signal, left_out, order):
+    """Return what DIPY's fit of the other directions gives for one volume."""
+    kept = ~GTAB.b0s_mask
+    kept[left_out] = False
+    basis = {"sh_order_max": order, "legacy": False}
+    coefficients = sf_to_sh(signal[kept], Sphere(xyz=GTAB.bvecs[kept]), **basis)
+    return sh_to_sf(coefficients, Sphere(xyz=GTAB.bvecs[[left_out]]), **basis)[0]
+
+
 @pytest.mark.filterwarnings("ignore::dipy_antipodal.AntipodalWarning")  # uneven folds
-@pytest.mark.parametrize("options", [{}, {"normalize": True, "sh_order_max": 4}])
-def test_kfold_xval(options):
-    predicted = kfold_xval(Model(GTAB, **options), DATA, 9, **options)
-    assert np.abs(predicted - DATA).max() < 6  # of an S0 of 100
-    assert np.corrcoef(predicted[0, 0, 0, 1:], DATA[0, 0, 0, 1:])[0, 1] > 0.99
+@pytest.mark.parametrize(
+    "options, order", [({}, 6), ({"normalize": True, "sh_order_max": 4}, 4)]
+)
+def test_kfold_xval(options, order):
+    # With a fold for each direction, DIPY's shuffle cannot change the result.
+    volumes = np.flatnonzero(~GTAB.b0s_mask)
+    predicted = kfold_xval(Model(GTAB, **options), DATA, len(volumes), **options)
+    expected = [dipys_prediction(DATA[0, 0, 0], volume, order) for volume in volumes]
+    assert_close(predicted[1, 2, 0, volumes], expected, 1e-9)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
