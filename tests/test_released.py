@@ -16,7 +16,6 @@ from dipy_antipodal import AntipodalScheme, JointPrior, forward_sht
 from dipy_antipodal.estimators.joint import estimator
 from dipy_antipodal.io.responses import read_response
 from dipy_antipodal.reconst import deconvolution
-from fod_scoring import correlation
 from helpers import ROOT, assert_close, files_in, load
 from store_release import SCAN, public_signatures
 
@@ -57,17 +56,9 @@ def assert_holds(new, old, where=""):
 
 
 def assert_same_tissue(found, expected, arguments):
-    """Two faults of the fibre ODFs have been mended, and nothing else may change.
-
-    Those of the joint fit had false peaks, and all depended on the frame's handedness.
-    """
-    atol = 0.015 if "--mrtrix" in arguments else 1e-5
-    if "--smooth" in arguments:
-        atol = 0.002
-        if found.shape[3:] == (45,):  # their shape may change a little, but no density
-            likeness = correlation(found.reshape(-1, 45), expected.reshape(-1, 45))
-            assert likeness.min() > 0.9 and np.median(likeness) > 0.995
-            found, expected = found[..., 0], expected[..., 0]
+    """Only the ODFs of a mirrored frame were mended, and not with a stored prior."""
+    is_mended = "--mrtrix" in arguments and "--smooth" not in arguments
+    atol = 0.015 if is_mended else 1e-5
     np.testing.assert_allclose(found, expected, rtol=0, atol=atol)
 
 
@@ -149,11 +140,9 @@ def test_pickled_fibre_odfs_and_their_models_still_work(path):
         return [fit.shm_coeff[..., 0], fit.gm, fit.csf]
 
     for found in (fit, again, pickle.loads(pickle.dumps(fit))):
-        # A fresh joint fit no longer has the false peaks of the stored one.
-        tolerance = 0.03 if found is again and path.stem != "fod" else 1e-4
-        assert_close(found.predict(), predicted, tolerance)
-        assert_close(found[1].shm_coeff, fit.shm_coeff[1], tolerance)
-        assert_close(densities(found), densities(fit), tolerance)
+        assert_close(found.predict(), predicted, 1e-4)
+        assert_close(found[1].shm_coeff, fit.shm_coeff[1], 1e-4)
+        assert_close(densities(found), densities(fit), 1e-4)
         assert found.bias is None and "WM, GM, CSF" in repr(found.model)
         assert (found.prior is None) == (path.stem == "fod")
 

@@ -50,6 +50,8 @@ COMMANDS = {
     "--mrtrix --mask mask.nii.gz",
     "fod_joint": f"{HEAD}.nii.gz --smooth results/joint/sh.json --spatial --shell 3000 "
     "--response wm.txt csf.txt --out_fod fod.nii.gz --sh_order_max 8",
+    "fod_joint_mirrored": f"{HEAD}.nii.gz --smooth results/joint/sh.json --shell 3000 "
+    "--response wm.txt csf.txt --out_fod fod.nii.gz --mrtrix",
     "fod_learnt": f"{HEAD}.nii.gz --sh_order_max 2 --out_fod fod.nii.gz",
     "fod_reused": "study --bids --out_fod fod.nii.gz --sigma 3 --response "
     "results/fod/fod_response_wm.txt results/fod/fod_response_csf.txt",

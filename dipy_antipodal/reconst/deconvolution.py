@@ -23,6 +23,7 @@ from dipy_antipodal.estimators.fod.tissues import (
     warn_unless_csf,
 )
 from dipy_antipodal.estimators.interface import Settings
+from dipy_antipodal.estimators.joint.prior import JointPrior
 from dipy_antipodal.messages import AntipodalError, collect, inform, warn
 from dipy_antipodal.reconst.driver import Fitter
 from dipy_antipodal.reconst.results import Tissues
@@ -44,6 +45,7 @@ from dipy_antipodal.scan.tissue import without_artefacts
 from dipy_antipodal.scan.voxels import Block, Slab
 from dipy_antipodal.sphere.harmonics import (
     BASIS_SCALE,
+    axes_of,
     axes_of_lines,
     basis_matrix,
     from_basis,
@@ -149,6 +151,13 @@ class Deconvolver:
         self._fits_again = self._fitter is not fitter
         self._scan = scan = self._fitter.scan
         self.shares = self._fitter.estimators[0].measured_shares()
+        prior = self._fitter.estimators[0].prior
+        self._has_old_prior = isinstance(prior, JointPrior) and prior.fod_version == 1
+        if self._has_old_prior:
+            inform(
+                "This prior is from release 0.3.0 or earlier, and gives that release's "
+                "fibre ODFs. For fewer false peaks, learn it again with --smooth joint."
+            )
         self.source_voxels: dict[str, np.ndarray] = {}
         if response is None:
             n_tissues = _tissues_to_learn(n_tissues, len(scan.designs))
@@ -171,6 +180,7 @@ class Deconvolver:
             len(self._scan.b0_volumes),
             response,
             tuple(map(tuple, self.shares)) if self.shares else None,
+            self._has_old_prior,
             self._fitter.settings.sh_basis,
         )
 
@@ -308,6 +318,7 @@ def _operators(
     n_b0s: int,
     response: TissueResponse,
     shares: tuple[tuple[float, ...], ...] | None,
+    has_old_prior: bool,
     sh_basis: str,
 ) -> _Operators:
     model = []
@@ -329,7 +340,10 @@ def _operators(
             evaluate = weight * share**_UNSHRINKING * working[: len(degree)]
         model.append(observe @ forward_model(response, row))
         from_coeffs[i] = evaluate.astype(np.float32)
-    solver = _solver_for(np.vstack(model), response, designs, n_b0s, shares is not None)
+    denoised = shares is not None
+    solver = _solver_for(
+        np.vstack(model), response, designs, n_b0s, denoised, has_old_prior
+    )
     return _Operators(solver, from_coeffs, len(response.isotropic))
 
 
@@ -339,13 +353,22 @@ def _solver_for(
     designs: tuple[Design, ...],
     n_b0s: int,
     denoised: bool,
+    has_old_prior: bool,
 ) -> NonNegativeSolver:
     directions = designs[0].shell.directions
-    axes = axes_of_lines(directions)
+    if has_old_prior:  # a stored prior must go on giving the same ODFs
+        axes = axes_of(directions)
+        limits_lobes = False
+    else:
+        axes = axes_of_lines(directions)
+        limits_lobes = denoised
     mean, degree_2 = response.wm[-1, :2]
     if not response.isotropic:
         return SingleTissueSolver(model, axes, mean)
     if response.gm is not None and len(designs) == 1:
         b0_share = n_b0s / len(directions)
-        return SingleShellSolver(model, axes, denoised, abs(degree_2 / mean), b0_share)
-    return NonNegativeSolver(model, axes, denoised)
+        anisotropy = abs(degree_2 / mean)
+        return SingleShellSolver(
+            model, axes, denoised, limits_lobes, anisotropy, b0_share
+        )
+    return NonNegativeSolver(model, axes, denoised, limits_lobes)

@@ -64,13 +64,19 @@ class NonNegativeSolver:
     axes : ndarray, shape (3, 3)
         Turns the directions in which the ODF is constrained.
     denoised : bool, optional
-        Whether y comes from the joint fit. Its ODF may dip a little, but may not ring.
+        Whether y comes from the joint fit, so that its ODF may dip a little.
+    limits_lobes : bool, optional
+        Whether to keep a denoised ODF from ringing.
     """
 
     _penalties: tuple[float, ...] = _PENALTIES
 
     def __init__(
-        self, model: np.ndarray, axes: np.ndarray, denoised: bool = False
+        self,
+        model: np.ndarray,
+        axes: np.ndarray,
+        denoised: bool = False,
+        limits_lobes: bool = False,
     ) -> None:
         n_odf = n_coefficients(FOD_ORDER)
         count = CONSTRAINED_DIRECTIONS
@@ -81,9 +87,8 @@ class NonNegativeSolver:
         directions = free_directions(highest_order(count), count)
         amplitudes = basis_matrix(FOD_ORDER, directions @ axes)
         amplitudes *= np.sqrt(4 * np.pi / count)
-        self._limits = None
+        self._limits = LobeLimits(directions, amplitudes) if limits_lobes else None
         if denoised:  # measured data have enough noise to abuse the slack
-            self._limits = LobeLimits(directions, amplitudes)
             amplitudes[:, 0] *= 1 + SLACK
         constraints = np.eye(count + len(sizes) - n_odf, len(sizes), n_odf - count)
         constraints[:count] = np.pad(amplitudes, ((0, 0), (0, len(sizes) - n_odf)))
@@ -222,7 +227,7 @@ class SingleShellSolver(NonNegativeSolver):
     ----------
     model : ndarray, shape (rows, 47)
         The matrix A. Its first row is for the b0s.
-    axes, denoised
+    axes, denoised, limits_lobes
         As for `NonNegativeSolver`.
     anisotropy : float
         The size of the response's degree 2, over its degree 0.
@@ -235,6 +240,7 @@ class SingleShellSolver(NonNegativeSolver):
         model: np.ndarray,
         axes: np.ndarray,
         denoised: bool,
+        limits_lobes: bool,
         anisotropy: float,
         b0_share: float,
     ) -> None:
@@ -245,7 +251,7 @@ class SingleShellSolver(NonNegativeSolver):
         cost_row = np.zeros(model.shape[1])
         cost_row[0] = np.sqrt(cost) * _size_of_degree_2(model)
         weighted = np.vstack([model * self._weights, cost_row])
-        super().__init__(weighted[:, :-1], axes, denoised)
+        super().__init__(weighted[:, :-1], axes, denoised, limits_lobes)
         self._white = weighted[:, :-2].astype(np.float32)
         self._csf = weighted[:, -1:].astype(np.float32)
         self._to_grey_and_csf = np.linalg.pinv(weighted[:, -2:]).astype(np.float32)

@@ -19,7 +19,7 @@ import numpy as np
 from dipy_antipodal.estimators.joint import tuning
 from dipy_antipodal.estimators.joint.layout import Layout
 from dipy_antipodal.estimators.joint.network import Examples, Halves, train
-from dipy_antipodal.estimators.joint.prior import JointPrior, Networks
+from dipy_antipodal.estimators.joint.prior import FOD_VERSION, JointPrior, Networks
 from dipy_antipodal.estimators.joint.regions import RegionReader
 from dipy_antipodal.estimators.joint.shapes import (
     FirstFitter,
@@ -82,7 +82,16 @@ def learn_joint_prior(
     rough, powers, fine = learn_first_fit(layout, layout.reduce(some), scan.mapper)
     noise = fine.typical_noise * unit
     prior = JointPrior(
-        layout.shells, noise, level, len(tissue), spatial, unit, rough, powers, fine
+        shells=layout.shells,
+        noise=noise,
+        level=level,
+        n_voxels=len(tissue),
+        spatial=spatial,
+        unit=unit,
+        rough=rough,
+        powers=powers,
+        fine=fine,
+        fod_version=FOD_VERSION,
     )
     counts = layout.counts[layout.weighted]
     if len(tissue) * counts.max() < tuning.LEAST_EXAMPLES:
