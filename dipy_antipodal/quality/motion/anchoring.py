@@ -13,7 +13,7 @@ from collections.abc import Collection
 import numpy as np
 
 from dipy_antipodal.quality.motion.alignment import Alignment, BrainImages
-from dipy_antipodal.quality.motion.matching import Offset, find_offset
+from dipy_antipodal.quality.motion.matching import Offset, find_offsets
 from dipy_antipodal.quality.motion.poses import (
     Poses,
     identities,
@@ -154,19 +154,21 @@ def _loose_group_offsets(
     errors[phase_axis] = _IMAGE_ERROR_ALONG_PHASE * images.voxel_size
     errors[3:] /= _ARM * images.size
 
+    others = np.setdiff1d(groups, 0).tolist()
+    ties = {group: _count_ties(groups, trust, group) for group in others}
+    loose = [group for group in others if ties[group] <= _FEW_TIES]
+    members = [rows[groups == group] for group in loose]
+    offsets = find_offsets(images, poses.transforms, rows[groups == 0], members)
+
     changes = np.zeros((len(rows), 6))
     untied = []
-    for group in np.setdiff1d(groups, 0).tolist():
-        ties = _count_ties(groups, trust, group)
-        if ties > _FEW_TIES:
-            continue
-        is_member = groups == group
-        seen = find_offset(images, poses.transforms, rows[groups == 0], rows[is_member])
+    for group, seen in zip(loose, offsets, strict=True):
         if seen is None:
             untied.append(group)
         else:
             seen = Offset(seen.parameters, seen.variances + errors**2)
-            changes[is_member] = _believed_part(seen, jump_variances / ties)
+            time_variances = jump_variances / ties[group]
+            changes[groups == group] = _believed_part(seen, time_variances)
     return rigid_transforms(changes), untied
 
 

@@ -34,30 +34,51 @@ class Offset(NamedTuple):
     variances: np.ndarray
 
 
-def find_offset(
+class _FixedImage(NamedTuple):
+    """The image that the others are aligned with, in its patches."""
+
+    points: np.ndarray  # (4, patches * points)
+    values: np.ndarray  # (patches, points)
+    is_seen: np.ndarray  # (patches, points)
+    changes: np.ndarray  # (6, patches, points)
+
+
+def find_offsets(
     images: BrainImages,
     transforms: np.ndarray,
     fixed_rows: np.ndarray,
-    moving_rows: np.ndarray,
-) -> Offset | None:
-    """Find the rigid change that aligns one group's mean image with another's.
+    moving_groups: list[np.ndarray],
+) -> list[Offset | None]:
+    """Find the rigid change that aligns each group's mean image with a fixed one.
 
-    The change follows the `transforms` (n, 4, 4) of the `moving_rows` in the matrix
-    product. Returns None if the images do not settle it.
+    A change follows the `transforms` (n, 4, 4) of its group's rows in the matrix
+    product. It is None if the images do not settle it.
     """
+    if not moving_groups:
+        return []
     points = _patches(images)
     if points is None:
-        return None
-    fixed, is_fixed_seen = _mean_image(images, transforms, fixed_rows, points)
-    fixed_changes = _changes(fixed, points)
+        return [None] * len(moving_groups)
+    image, is_seen = _mean_image(images, transforms, fixed_rows, points)
+    fixed = _FixedImage(points, image[0], is_seen, _changes(image, points))
+    return [_find_offset(images, transforms, fixed, rows) for rows in moving_groups]
+
+
+def _find_offset(
+    images: BrainImages,
+    transforms: np.ndarray,
+    fixed: _FixedImage,
+    moving_rows: np.ndarray,
+) -> Offset | None:
+    points = fixed.points
     offset = np.eye(4)
     for _ in range(_MOST_STEPS):
         moving, is_seen = _mean_image(images, transforms @ offset, moving_rows, points)
-        is_whole = (is_seen & is_fixed_seen).all(axis=1)
+        is_whole = (is_seen & fixed.is_seen).all(axis=1)
         step = _step(
-            fixed[0, is_whole],
+            fixed.values[is_whole],
             moving[0, is_whole],
-            fixed_changes[:, is_whole],
+            fixed.changes[:, is_whole],
             _changes(moving, points)[:, is_whole],
         )
         if step is None:
