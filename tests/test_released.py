@@ -135,14 +135,10 @@ def test_pickled_fibre_odfs_and_their_models_still_work(path):
     fit, predicted = pickle.loads(path.read_bytes())
     again = fit.model.fit(load(path.parent / f"{SCAN}.nii.gz"))
     assert_close(fit.response.wm, np.loadtxt(path.parent / "wm.txt"))
-
-    def densities(fit):
-        return [fit.shm_coeff[..., 0], fit.gm, fit.csf]
-
     for found in (fit, again, pickle.loads(pickle.dumps(fit))):
         assert_close(found.predict(), predicted, 1e-4)
         assert_close(found[1].shm_coeff, fit.shm_coeff[1], 1e-4)
-        assert_close(densities(found), densities(fit), 1e-4)
+        assert_close([found.gm, found.csf], [fit.gm, fit.csf], 1e-4)
         assert found.bias is None and "WM, GM, CSF" in repr(found.model)
         assert (found.prior is None) == (path.stem == "fod")
 

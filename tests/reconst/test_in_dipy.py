@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from dipy.core.sphere import Sphere
+from dipy.core.gradients import gradient_table
 from dipy.data import default_sphere
 from dipy.direction import ProbabilisticDirectionGetter, peaks_from_model
 from dipy.reconst.cross_validation import kfold_xval
-from dipy.reconst.shm import CsaOdfModel, QballModel, sf_to_sh, sh_to_sf
+from dipy.reconst.shm import CsaOdfModel, QballModel
 
 from dipy_antipodal import AntipodalWarning, antipodal_gradient_table
 from dipy_antipodal import OptimalAntipodalSHModel as Model
@@ -14,6 +14,8 @@ from helpers import (
     BASES,
     assert_close,
     degrees_between,
+    dipy_basis,
+    dipy_fit,
     fibre_signal,
     ordinary_table,
     random_data,
@@ -71,11 +73,10 @@ def test_peaks_from_model_with_a_prior_learnt_once(rng):
 
 def dipys_prediction(signal, left_out, order):
     """Return what DIPY's fit of the other directions gives for one volume."""
-    kept = ~GTAB.b0s_mask
-    kept[left_out] = False
-    basis = {"sh_order_max": order, "legacy": False}
-    coefficients = sf_to_sh(signal[kept], Sphere(xyz=GTAB.bvecs[kept]), **basis)
-    return sh_to_sf(coefficients, Sphere(xyz=GTAB.bvecs[[left_out]]), **basis)[0]
+    kept = np.arange(len(signal)) != left_out
+    others = gradient_table(GTAB.bvals[kept], bvecs=GTAB.bvecs[kept])
+    coefficients = dipy_fit(signal[kept], others, order)
+    return dipy_basis(order, GTAB.bvecs[[left_out]])[0] @ coefficients
 
 
 @pytest.mark.filterwarnings("ignore::dipy_antipodal.AntipodalWarning")  # uneven folds

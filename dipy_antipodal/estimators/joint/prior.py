@@ -198,7 +198,7 @@ def _check(prior: JointPrior) -> None:
     _require(all(1e-30 < x < 1e30 for x in (prior.unit, prior.noise)), "unit or noise")
     _require(np.isfinite(prior.level), "level")
     _require(prior.n_voxels > 0, "n_voxels")
-    _require(prior.fod_version in (1, FOD_VERSION), "fod_version")
+    _require(prior.fod_version in range(1, FOD_VERSION + 1), "fod_version")
     _require_array("powers", prior.powers, (n_shells, 3), 1e3)
     n_degrees = prior.fine.factors.shape[1]
     _require(PRODUCT_ORDER <= prior.order <= MAX_ORDER, "order")
