@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import pickletools
+import re
 import shutil
 from pathlib import Path
 
@@ -12,12 +13,19 @@ import numpy as np
 import pytest
 
 import dipy_antipodal
-from dipy_antipodal import AntipodalScheme, JointPrior, forward_sht
+from dipy_antipodal import (
+    AntipodalScheme,
+    JointPrior,
+    correct_motion,
+    forward_sht,
+    read_gradients,
+)
 from dipy_antipodal.estimators.joint import estimator
 from dipy_antipodal.io.responses import read_response
 from dipy_antipodal.reconst import deconvolution
-from helpers import ROOT, assert_close, files_in, load
-from store_release import SCAN, public_signatures
+from helpers import ROOT, assert_close, degrees_between, files_in, load
+from scoring import dice, rms
+from store_release import RAW, SCAN, public_signatures
 
 RELEASES = sorted((ROOT / "tests/stored").glob("release-*"))
 COMMANDS = {
@@ -25,9 +33,13 @@ COMMANDS = {
     for release in RELEASES
     for name, line in json.loads((release / "commands.json").read_text()).items()
 }
+# The alignment differs by up to 0.02 mm between CPUs, so these have their own bounds.
+MOVING = [name for name, (*_, line) in COMMANDS.items() if f"{RAW}.nii.gz" in line]
+STILL = [name for name in COMMANDS if name not in MOVING]
 PICKLES = [path for release in RELEASES for path in sorted(release.glob("*.pickle"))]
 FOD_FITS = [path for path in PICKLES if path.stem.startswith("fod")]
-FITS = [path for path in PICKLES if path not in FOD_FITS and path.stem != "scheme"]
+FITS = [path for path in PICKLES if path.stem in ("plain", "learnt", "joint", "csa")]
+TISSUES = ("wm", "gm", "csf")
 
 
 @pytest.fixture(params=COMMANDS)
@@ -55,25 +67,43 @@ def assert_holds(new, old, where=""):
         assert new == (pytest.approx(old, 1e-5) if type(old) is float else old), where
 
 
-def assert_same_tissue(found, expected, arguments):
-    """Only the ODFs of a mirrored frame were mended, and not with a stored prior."""
-    is_mended = "--mrtrix" in arguments and "--smooth" not in arguments
-    atol = 0.015 if is_mended else 1e-5
+def made_by(folder):
+    return json.loads(next(folder.rglob("*sh*.json")).read_text())["GeneratedBy"]
+
+
+def assert_same_tissue(found, expected, arguments, folder):
+    """Only 0.3.0's ODFs of a mirrored frame were mended, and not a stored prior's."""
+    is_mirrored = "--mrtrix" in arguments and "--smooth" not in arguments
+    atol = 0.015 if is_mirrored and made_by(folder)["Version"] == "0.3.0" else 1e-5
     np.testing.assert_allclose(found, expected, rtol=0, atol=atol)
 
 
+def tell_responses(folder, monkeypatch):
+    """Deconvolve with the release's responses. Return a list for today's own."""
+    stored = read_response([folder / f"fod_response_{t}.txt" for t in TISSUES])
+    counts = json.loads((folder / "fod.json").read_text())["Model"]["Parameters"]
+    voxels = {name: range(n) for name, n in counts["ResponseVoxels"].items()}
+    learn = deconvolution.learn_response
+    own = []
+
+    def learn_and_replace(*arguments):
+        own.append(learn(*arguments)[0])
+        return stored, voxels
+
+    monkeypatch.setattr(deconvolution, "learn_response", learn_and_replace)
+    return own
+
+
+@pytest.mark.parametrize("released", STILL, indirect=True)
 def test_command_lines_give_the_same_files(fit, released, monkeypatch):
     arguments, folder = released
-    if "joint" in arguments:  # what it learns afresh may change, so it is told that
+    if "joint" in arguments:  # what it learns afresh may change
         stored = json.loads((folder / "sh.json").read_text())["Model"]["Parameters"]
         prior = JointPrior.from_json(stored["Prior"])
         monkeypatch.setattr(estimator, "learn_joint_prior", lambda *_, **__: prior)
-    if "--out_fod" in arguments and "--response" not in arguments:  # likewise
-        files = [folder / f"fod_response_{name}.txt" for name in ("wm", "gm", "csf")]
-        stored = json.loads((folder / "fod.json").read_text())["Model"]["Parameters"]
-        voxels = {name: range(n) for name, n in stored["ResponseVoxels"].items()}
-        learnt = read_response(files), voxels
-        monkeypatch.setattr(deconvolution, "learn_response", lambda *_, **__: learnt)
+    learnt = []
+    if folder.name == "fod_learnt" and made_by(folder)["Version"] == "0.3.0":
+        learnt = tell_responses(folder, monkeypatch)  # 0.4.0 chose other voxels
     fit(*arguments, "--out_dir", "new").succeeded()
     added = set(files_in(Path("new"))) - set(files_in(folder))
     assert not [file for file in added if ".nii" in file]
@@ -86,11 +116,14 @@ def test_command_lines_give_the_same_files(fit, released, monkeypatch):
             # The fitted scan of a magnitude image could once be negative.
             least = 0 if file == "fitted.nii.gz" else -np.inf
             expected = np.maximum(load(old), least)
-            is_tissue = "--out_fod" in arguments and "sh" not in Path(file).name
-            if is_tissue:
-                assert_same_tissue(load(new), expected, arguments)
+            if re.search("fod|gm|csf", Path(file).name):
+                assert_same_tissue(load(new), expected, arguments, folder)
             else:
                 assert_close(load(new), expected, 1e-5)
+        elif "response" in file and learnt:
+            own = getattr(learnt[0], old.stem.rpartition("_")[2])
+            before = np.loadtxt(old, ndmin=2)
+            assert_close(np.reshape(own, (3, -1))[:, : before.shape[1]], before, 0.05)
         elif "response" in file:  # white matter's may have a last column of zeros
             before = np.loadtxt(old, ndmin=2)
             assert_close(np.loadtxt(new, ndmin=2)[:, : before.shape[1]], before)
@@ -100,6 +133,43 @@ def test_command_lines_give_the_same_files(fit, released, monkeypatch):
             lines = old.read_text().replace(f"{folder}/", "new/").splitlines()
             for now, before in zip(new.read_text().splitlines(), lines, strict=True):
                 assert f"{now}\t".startswith(f"{before}\t")
+
+
+@pytest.mark.parametrize("released", MOVING, indirect=True)
+def test_a_moving_head_gives_the_same_files(fit, released):
+    arguments, folder = released
+    fit(*arguments, "--out_dir", "new").succeeded()
+    assert files_in(Path("new")) == files_in(folder)
+    inside = load(folder / "mask.nii.gz") > 0
+    assert dice(load("new/mask.nii.gz") > 0, inside) > 0.998
+    for old in folder.iterdir():
+        new = Path("new", old.name)
+        if old.suffix == ".json":
+            now, before = (json.loads(path.read_text()) for path in (new, old))
+            assert_holds(now["Settings"], before["Settings"])
+            assert_holds(now["Quality"]["Gain"], before["Quality"]["Gain"])
+            assert keys_in(before) <= keys_in(now)
+            distances = [keys["Motion"]["Displacements"] for keys in (now, before)]
+            assert_close(*distances, 0.01)
+        elif old.name == "peaks.nii.gz":
+            now, before = (load(path)[inside, :3] for path in (new, old))
+            assert np.nanmedian(degrees_between(now, before)) < 1
+        elif ".nii" in old.name:
+            assert nib.load(new).header == nib.load(old).header
+            now, before = load(new)[inside], load(old)[inside]
+            assert rms(now - before) < 0.02 * rms(before), old
+        else:
+            words = [re.findall("[a-z_]{2,}", path.read_text()) for path in (new, old)]
+            assert words[0] == words[1]
+            assert_close(*(np.nan_to_num(np.genfromtxt(p)) for p in (new, old)), 0.005)
+
+
+def keys_in(value):
+    """Name the keys of a JSON object, at any depth."""
+    if not isinstance(value, dict):
+        return set()
+    inner = {f"{key}/{name}" for key in value for name in keys_in(value[key])}
+    return set(value) | inner
 
 
 def test_resuming_recognises_the_results(fit, released):
@@ -138,9 +208,27 @@ def test_pickled_fibre_odfs_and_their_models_still_work(path):
     for found in (fit, again, pickle.loads(pickle.dumps(fit))):
         assert_close(found.predict(), predicted, 1e-4)
         assert_close(found[1].shm_coeff, fit.shm_coeff[1], 1e-4)
-        assert_close([found.gm, found.csf], [fit.gm, fit.csf], 1e-4)
+        # In one release's pickle both are nearly 0, and so mostly rounding.
+        atol = max(1e-4 * np.max([fit.gm, fit.csf]), 1e-7)
+        np.testing.assert_allclose([found.gm, found.csf], [fit.gm, fit.csf], 0, atol)
         assert found.bias is None and "WM, GM, CSF" in repr(found.model)
         assert (found.prior is None) == (path.stem == "fod")
+
+
+@pytest.mark.filterwarnings("ignore::dipy_antipodal.AntipodalWarning")
+@pytest.mark.parametrize("release", RELEASES[3:], ids=lambda release: release.name)
+def test_a_pickled_corrected_scan_is_what_is_found_today(release):
+    stored = pickle.loads((release / "corrected.pickle").read_bytes())
+    gtab = read_gradients(release / f"{RAW}.bval", release / f"{RAW}.bvec")
+    today = correct_motion(nib.load(release / f"{RAW}.nii.gz"), gtab)
+    for found in (stored, pickle.loads(pickle.dumps(stored))):
+        assert found.resampled and found.phase_axis == today.phase_axis
+        assert "shape (19, 23, 17, 18)" in repr(found)
+        assert_close(found.data, today.data, 0.01)
+        assert_close(found.image.affine, today.image.affine)
+        assert_close(found.gtab.bvecs, today.gtab.bvecs, 1e-3)
+        assert_close(found.transforms, today.transforms, 0.01)
+        assert_close(found.displacements, today.displacements, 0.01)
 
 
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)

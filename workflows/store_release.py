@@ -19,10 +19,12 @@ import numpy as np
 import dipy_antipodal
 import dipy_antipodal.workflows
 from dipy_antipodal.workflows.cli import fit_main
+from examples import simulate_head
 
 SCAN = "study/sub-01/dwi/sub-01_dwi"
 HEAD = "head"  # large enough to train the joint estimator's networks, with a bad slice
 STEPPED = "stepped"  # the same, with a step in its gain
+RAW = "raw"  # a whole head that moves, with shading, a step in its gain and a bad slice
 COMMANDS = {
     "plain": f"{SCAN}.nii.gz --out_odf odf.nii.gz --out_gfa gfa.nii.gz",
     "learnt": f"--shell 1000 {SCAN}.nii.gz {SCAN}.bval {SCAN}.bvec --mrtrix "
@@ -56,6 +58,10 @@ COMMANDS = {
     "fod_reused": "study --bids --out_fod fod.nii.gz --sigma 3 --response "
     "results/fod/fod_response_wm.txt results/fod/fod_response_csf.txt",
     "gain": f"{STEPPED}.nii.gz --correct_gain --sh_order_max 2",
+    "preset": f"{RAW}.nii.gz --preset tracking --mrtrix --out_motion motion.tsv "
+    "--out_corrected corrected.nii.gz --out_peaks peaks.nii.gz",
+    "motion": f"{RAW}.nii.gz --correct_motion --phase_axis j --mask auto --out_mask "
+    "mask.nii.gz --sh_order_max 2",
 }
 
 
@@ -101,6 +107,26 @@ def write_head() -> None:
             shutil.copy(f"{SCAN}.{ending}", f"{name}.{ending}")
 
 
+def write_raw_head() -> None:
+    """Write the tutorials' moving head, with voxels twice as wide."""
+    gtab = dipy_antipodal.antipodal_gradient_table(4, 1500, n_b0=3)
+    affine = simulate_head.AFFINE @ np.diag([2, 2, 2, 1])
+    grid = np.floor_divide(simulate_head.GRID, 2)
+    points = nib.affines.apply_affine(affine, np.indices(grid).reshape(3, -1).T)
+    gradients = gtab.bvecs @ simulate_head.TO_WORLD
+    times = np.linspace(0, 1, len(gradients))
+    volumes = zip(gtab.bvals, gradients, times, strict=True)
+    signal = np.array([simulate_head.moving_volume(points, *one) for one in volumes]).T
+    signal *= np.exp(points @ [0.005, -0.002, 0])[:, None]
+    signal = signal.reshape(*grid, -1) * np.where(times < 0.4, 1, 1.15)
+    signal[:, :, 9, 5] *= 0.4
+    real, imaginary = 20 * np.random.default_rng(2).standard_normal((2, *signal.shape))
+    values = np.rint(np.hypot(signal + real, imaginary)).astype(np.int16)
+    nib.save(nib.Nifti1Image(values, affine), f"{RAW}.nii.gz")
+    np.savetxt(f"{RAW}.bval", gtab.bvals[None], "%g")
+    np.savetxt(f"{RAW}.bvec", gtab.bvecs.T, "%.12f")
+
+
 def write_responses() -> None:
     """Write the responses of the simulated fibres, of grey matter and of CSF."""
     z, weights = np.polynomial.legendre.leggauss(40)
@@ -143,22 +169,28 @@ def write_pickles() -> None:
         model = dipy_antipodal.OptimalAntipodalSHModel(gtab, shell=1000, **options)
         fit = model.fit(data)
         with Path(f"{name}.pickle").open("wb") as file:
-            _ListPickler(file, 4).dump((fit, fit.predict()))
+            _PortablePickler(file, 4).dump((fit, fit.predict()))
     responses = ["wm.txt", "gm.txt", "csf.txt"]
     for name, smooth in (("fod", 0), ("fod_joint", prior)):
         fit = dipy_antipodal.AntipodalFODModel(gtab, responses, smooth=smooth).fit(data)
         with Path(f"{name}.pickle").open("wb") as file:
-            _ListPickler(file, 4).dump((fit, fit.predict()))
+            _PortablePickler(file, 4).dump((fit, fit.predict()))
     with Path("scheme.pickle").open("wb") as file:
-        _ListPickler(file, 4).dump(dipy_antipodal.AntipodalScheme(4, placement="paper"))
+        _PortablePickler(file, 4).dump(
+            dipy_antipodal.AntipodalScheme(4, placement="paper")
+        )
+    gtab = dipy_antipodal.read_gradients(f"{RAW}.bval", f"{RAW}.bvec")
+    corrected = dipy_antipodal.correct_motion(nib.load(f"{RAW}.nii.gz"), gtab)
+    with Path("corrected.pickle").open("wb") as file:
+        _PortablePickler(file, 4).dump(corrected)
 
 
-class _ListPickler(pickle.Pickler):
+class _PortablePickler(pickle.Pickler):
     """Pickles arrays without naming numpy's private modules, which have moved."""
 
     def reducer_override(self, value: object) -> object:
         if isinstance(value, np.ndarray):
-            return np.array, (value.tolist(), value.dtype.str)
+            return np.ndarray, (value.shape, value.dtype, bytearray(value.tobytes()))
         if isinstance(value, np.generic):
             return type(value), (value.item(),)
         return NotImplemented
@@ -194,6 +226,7 @@ def main() -> None:
     with contextlib.chdir(folder):
         write_inputs()
         write_head()
+        write_raw_head()
         write_responses()
         write_results()
         write_pickles()
