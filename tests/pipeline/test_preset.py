@@ -1,8 +1,9 @@
 """--preset tracking, and the outputs that go beside the fibre ODFs."""
 
+import io
 import json
 import shutil
-import sys
+from contextlib import redirect_stderr, redirect_stdout
 from functools import cache
 from pathlib import Path
 
@@ -10,22 +11,27 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
+from scipy.spatial.transform import Rotation
 
 from anatomy import AFFINE, fibres, whole_head
 from dipy_antipodal import antipodal_gradient_table
 from dipy_antipodal.workflows import FitAntipodalFlow
+from dipy_antipodal.workflows.cli import fit_main
 from dipy_antipodal.workflows.fit import make_options
+from examples.simulate_head import pose
 from helpers import (
     ROOT,
+    SMALL_64D,
     assert_close,
     degrees_between,
     files_in,
     load,
-    program,
+    ordinary_table,
     save,
     unit,
     write_scan,
 )
+from simulated import BRAIN, SHADING, scanned, write_head
 
 GTAB = antipodal_gradient_table(4, 2000, n_b0=2)
 PRESET = ("--preset", "tracking")
@@ -51,30 +57,68 @@ def sidecar(name):
     return json.loads(Path(name).read_text())
 
 
-def test_a_moving_shaded_head_gives_what_the_long_form_gives(fit):
-    write_scan(Path("table.nii"), head(), GTAB)
-    simulate = ROOT / "workflows/examples/simulate_head.py"
-    program(
-        sys.executable,
-        simulate,
-        "table.bval",
-        "table.bvec",
-        "in",
-        "--moving",
-        "--shaded",
-    )
-    run = fit("in/dwi.nii.gz", *PRESET, "--mrtrix").succeeded()
-    assert f"adds {LONG_FORM}." in run.out
-    assert "beyond repair" not in run.err
-    assert sidecar("fod.json")["Motion"]["Corrected"]
-    inside = load("mask.nii.gz") > 0
+@pytest.fixture(scope="module")
+def tracked(tmp_path_factory):
+    """The folder in which the preset has fitted a moving, shaded head, and its log."""
+    folder = tmp_path_factory.mktemp("preset")
+    scan = write_head(scanned(is_moving=True), name=folder / "dwi.nii")
+    flags = ["--mrtrix", "--out_corrected", "c.nii", "--out_motion", "motion.tsv"]
+    with redirect_stdout(io.StringIO()) as log, redirect_stderr(log):
+        assert fit_main([str(scan), *PRESET, *flags, "--out_dir", str(folder)]) == 0
+    return folder, log.getvalue()
+
+
+def test_a_moving_shaded_head_gives_what_the_long_form_gives(fit, tracked):
+    folder, log = tracked
+    assert f"adds {LONG_FORM}." in log and "beyond repair" not in log
+    assert sidecar(folder / "fod.json")["Motion"]["Corrected"]
+    long_form = [folder / "dwi.nii", *LONG_FORM.split(), "--mrtrix"]
+    fit(*long_form).succeeded()
+    for name in ("sh", "mask", "fod", "fod_gm", "fod_csf", "fod_bias"):
+        assert np.all(load(f"{name}.nii.gz") == load(folder / f"{name}.nii.gz")), name
+    again = fit(*long_form, "--out_dir", folder, "--skip_existing")
+    assert "Already fitted" in again.out
+
+
+def test_the_shading_is_taken_out_of_every_slab(tracked):
+    folder, _ = tracked
+    inside = load(folder / "mask.nii.gz") > 0
     total = sum(
-        load(f"fod{tissue}.nii.gz")[inside, 0] for tissue in ("", "_gm", "_csf")
+        load(folder / f"fod{tissue}.nii.gz")[inside, 0]
+        for tissue in ("", "_gm", "_csf")
     )
     assert np.quantile(total, [0.25, 0.75]) == pytest.approx(0.282, rel=0.15)
-    assert np.ptp(np.log(load("fod_bias.nii.gz")[inside])) > 0.5
-    again = fit("in/dwi.nii.gz", *LONG_FORM.split(), "--mrtrix", "--skip_existing")
-    assert "Already fitted" in again.out
+    assert np.std(np.log(load(folder / "fod_bias.nii.gz") / SHADING)[inside]) < 0.05
+
+
+def test_the_mask_lies_where_the_first_b0_has_the_brain(tracked):
+    found = np.argwhere(load(tracked[0] / "mask.nii.gz")).mean(axis=0)
+    # Over the whole scan, the head lies half a voxel from there.
+    assert found == pytest.approx(np.argwhere(BRAIN).mean(axis=0), abs=0.15)
+
+
+def test_framewise_displacement_is_powers(tracked):
+    table = np.genfromtxt(tracked[0] / "motion.tsv", names=True)
+    poses = [pose(time) for time in np.linspace(0, 1, len(table))]
+    shifts = np.array([shift for _, shift in poses])
+    turns = Rotation.from_matrix([turn for turn, _ in poses]).as_rotvec()
+    expected = np.abs(np.diff(np.c_[shifts, 50 * turns], axis=0)).sum(axis=1)
+    found = table["framewise_displacement"][1:]
+    assert found.argmax() == expected.argmax()
+    assert found.max() == pytest.approx(expected.max(), rel=0.25)
+    columns = [table[f"trans_{a}"] for a in "xyz"] + [
+        50 * table[f"rot_{a}"] for a in "xyz"
+    ]
+    assert_close(found, np.abs(np.diff(columns)).sum(axis=0), 1e-4)
+
+
+def test_an_alignment_that_does_not_settle_is_left_out(fit):
+    quick = (*PRESET, "--smooth", 0, "--out_corrected", "c.nii")
+    said = fit(SMALL_64D[0], *quick).succeeded().err
+    assert "leaves out --correct_motion" in said and "did not settle" in said
+    assert_close(np.loadtxt("c.bvec")[:, 1:].T, ordinary_table().bvecs[1:], 1e-4)
+    fit(SMALL_64D[0], *quick, "--correct_motion", "--force").succeeded()
+    assert sidecar("sh.json")["Motion"]["Corrected"]
 
 
 def test_it_notices_a_flipped_table(fit):

@@ -117,6 +117,15 @@ def test_planted_motion_is_found_and_undone(gtab):
     assert np.all(corrected.data[..., 0][BRAIN] == truth.data[..., 0][BRAIN])
 
 
+def test_the_first_b0_stays_where_it_is_even_if_it_is_not_first():
+    order = np.r_[1:6, 0, 6 : len(RINGS.bvals)]
+    gtab = gradient_table(RINGS.bvals[order], bvecs=RINGS.bvecs[order])
+    data = scanned(gtab).data
+    corrected = correct_motion(nib.Nifti1Image(data, AFFINE), gtab)
+    assert corrected.displacements[0] > 0.5
+    assert np.all(corrected.data[..., 5][BRAIN] == data[..., 5][BRAIN])
+
+
 def jumped(truth, first):
     """Add a shift and a turn from one volume on, which together are about 2 mm."""
     turn = Rotation.from_rotvec([0.02, 0, -0.015]).as_matrix()

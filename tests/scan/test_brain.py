@@ -9,6 +9,7 @@ import pytest
 from dipy.core.gradients import gradient_table
 from scipy import ndimage
 
+import simulated
 from anatomy import RAW_GRID, raw_head
 from dipy_antipodal import (
     AntipodalError,
@@ -27,6 +28,7 @@ from helpers import (
     write_scan,
 )
 from scoring import dice
+from simulated import noisy, still_signal
 
 GTAB = antipodal_gradient_table(4, 1000)
 DATA, PARTS = raw_head(GTAB)
@@ -87,6 +89,11 @@ def test_a_weighted_image_near_the_noise_floor():
     skull = ndimage.binary_dilation(BRAIN, iterations=3) & ~BRAIN
     data[skull, 0] = 400  # blurred over, so that only weighting parts it from the brain
     assert dice(brain_mask(data, gtab), BRAIN) > 0.97
+
+
+def test_a_shell_at_which_only_the_white_matter_is_left_is_not_used():
+    gtab = antipodal_gradient_table(4, [1000, 10_000])
+    assert dice(brain_mask(noisy(still_signal(gtab), 10), gtab), simulated.BRAIN) > 0.95
 
 
 def test_voxels_that_are_not_finite_and_a_missing_b0():

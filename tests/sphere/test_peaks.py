@@ -23,6 +23,15 @@ def test_a_lobe_peaks_on_its_axis(sh_basis, rng):
     assert np.isnan(peaks[-1]).all()
 
 
+def test_a_ridge_gives_its_peak_only_once(rng):
+    axes = unit(rng.standard_normal((200, 3)))
+    aside = 0.27 * unit(np.cross(axes, rng.standard_normal((200, 3))))
+    odf = sum(dipy_basis(8, unit(axes + side * aside)) * BLUR for side in (1, -1))
+    peaks = FibrePeaks(8, "descoteaux07_legacy")(odf.T)
+    assert not np.any(degrees_between(peaks[:, 0], peaks[:, 1]) < 4)
+    assert degrees_between(peaks[:, 0], axes).max() < 15
+
+
 @needs_mrtrix
 def test_they_are_those_of_sh2peaks(rng):
     odf = sum(

@@ -1,0 +1,54 @@
+"""The tutorials' head, scanned once for all the tests that need a whole brain."""
+
+from functools import cache
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from dipy_antipodal import antipodal_gradient_table
+from examples import simulate_head
+from examples.simulate_head import AFFINE, GRID, SIGMA, TO_WORLD
+from helpers import write_scan
+
+GTAB = antipodal_gradient_table(4, 1500, n_b0=3)
+POINTS = nib.affines.apply_affine(AFFINE, np.indices(GRID).reshape(3, -1).T)
+BRAIN = np.linalg.norm(POINTS / simulate_head.BRAIN_RADII, axis=1).reshape(GRID) < 1
+SHADING = np.exp(POINTS @ [0.005, -0.002, 0.006]).reshape(GRID)
+
+
+def noisy(signal, sigma=SIGMA, seed=0):
+    noise = np.random.default_rng(seed).normal(0, sigma, (2, *signal.shape))
+    return np.hypot(signal + noise[0], noise[1]).astype(np.float32)
+
+
+@cache
+def anatomy():
+    return simulate_head.head_at(POINTS)
+
+
+def still_signal(gtab=GTAB):
+    """What the head gives without motion, shading or noise."""
+    volumes = list(map(anatomy().signal, gtab.bvals, gtab.bvecs @ TO_WORLD))
+    return np.column_stack(volumes).reshape(*GRID, -1)
+
+
+@cache
+def _scanned(is_moving):
+    signal = still_signal()
+    if is_moving:
+        times = np.linspace(0, 1, len(GTAB.bvals))
+        for i, one in enumerate(
+            zip(GTAB.bvals, GTAB.bvecs @ TO_WORLD, times, strict=True)
+        ):
+            signal[..., i] = simulate_head.moving_volume(POINTS, *one).reshape(GRID)
+    return noisy(signal * SHADING[..., None])
+
+
+def scanned(is_moving=False):
+    """The shaded, noisy scan on GTAB. It is a copy, so it may be damaged."""
+    return _scanned(is_moving).copy()
+
+
+def write_head(data, gtab=GTAB, name="in/dwi.nii", affine=AFFINE):
+    return write_scan(Path(name), data, gtab, affine)
