@@ -8,10 +8,11 @@ They lie on rings, which makes the transform from signal to coefficients exact.
 - `OptimalAntipodalSHModel` fits that scan, or any other whose b-values form shells.
 - `AntipodalScheme`, `forward_sht` and `inverse_sht` are the rings and the transform.
 
-For an ordinary scan, `read_gradients` reads the table, `brain_mask` finds the brain,
-`correct_motion` aligns the volumes, and `AntipodalFODModel` gives fibre orientation
-distributions for tracking. The commands ``dipy_gen_antipodal``,
-``dipy_check_antipodal`` and ``dipy_fit_antipodal`` do this work on files.
+For an ordinary scan, `read_gradients` reads the table, `preprocess` corrects the head,
+and `AntipodalFODModel` gives fibre orientation distributions for tracking. `brain_mask`
+and `correct_motion` are two of those corrections by themselves. The commands
+``dipy_gen_antipodal``, ``dipy_check_antipodal`` and ``dipy_fit_antipodal`` do this work
+on files.
 
 References
 ----------
@@ -43,10 +44,12 @@ from dipy_antipodal.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dipy_antipodal.acquisition.generate import antipodal_gradient_table
+    from dipy_antipodal.corrections.step import StepRecord
     from dipy_antipodal.estimators.auto import SignalPrior
     from dipy_antipodal.estimators.joint.prior import JointPrior
     from dipy_antipodal.io.gradients import read_gradients
     from dipy_antipodal.pipeline.correct_motion import CorrectedScan, correct_motion
+    from dipy_antipodal.pipeline.preprocess import PreprocessedScan, preprocess
     from dipy_antipodal.reconst.fod_model import AntipodalFODFit, AntipodalFODModel
     from dipy_antipodal.reconst.masking import brain_mask
     from dipy_antipodal.reconst.model import (
@@ -66,13 +69,16 @@ __all__ = [
     "JointPrior",
     "OptimalAntipodalSHFit",
     "OptimalAntipodalSHModel",
+    "PreprocessedScan",
     "SignalPrior",
+    "StepRecord",
     "TissueResponse",
     "antipodal_gradient_table",
     "brain_mask",
     "correct_motion",
     "forward_sht",
     "inverse_sht",
+    "preprocess",
     "read_gradients",
 ]
 
@@ -85,13 +91,16 @@ _HOMES = {
     "JointPrior": "estimators.joint.prior",
     "OptimalAntipodalSHFit": "reconst.model",
     "OptimalAntipodalSHModel": "reconst.model",
+    "PreprocessedScan": "pipeline.preprocess",
     "SignalPrior": "estimators.auto",
+    "StepRecord": "corrections.step",
     "TissueResponse": "scan.response",
     "antipodal_gradient_table": "acquisition.generate",
     "brain_mask": "reconst.masking",
     "correct_motion": "pipeline.correct_motion",
     "forward_sht": "sphere.rings",
     "inverse_sht": "sphere.rings",
+    "preprocess": "pipeline.preprocess",
     "read_gradients": "io.gradients",
 }
 

@@ -6,9 +6,10 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from importlib.util import find_spec
 from numbers import Integral, Real
 from types import FrameType
@@ -87,9 +88,9 @@ def collect() -> Iterator[list[Message]]:
         _collected.reset(token)
 
 
-def collect_in_this_thread(messages: list[Message]) -> None:
-    """Send all that a helper thread says to the list that `collect` gave."""
-    _collected.set(messages)
+def share_messages() -> Callable[[], object]:
+    """Return what a helper thread calls, so that its messages go where ours do."""
+    return partial(_collected.set, _collected.get())
 
 
 def replay(messages: list[Message], prefix: str = "") -> None:
@@ -126,6 +127,15 @@ def counted(count: int, noun: str) -> str:
     '3 rows'
     """
     return f"{count} {plural(noun, count)}"
+
+
+def named(noun: str, numbers: Collection[int]) -> str:
+    """Put a regular noun before the numbers of some things.
+
+    >>> named("slice", [7, 3])
+    'slices 3, 7'
+    """
+    return f"{plural(noun, len(numbers))} {listed(sorted(numbers))}"
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:

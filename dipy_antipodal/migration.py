@@ -1,15 +1,17 @@
-"""Load the pickles of releases 0.1.0 and 0.2.0.
+"""All that exists only so that what an earlier release stored still means the same.
 
-Those name private classes by their module, and hold whole trees of them. A module that
-has since gone is stood in for here, and each tree is reduced to today's state. Pickles
-now name only public classes, so nothing else has to stay where it is.
+The rest of the package calls these, and otherwise knows only today's forms.
+
+The pickles of releases 0.1.0 and 0.2.0 name private classes by their module, and hold
+whole trees of them. A module that has since gone is stood in for here, and each tree is
+reduced to today's state. Pickles now name only public classes.
 """
 
 import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 State = dict[str, Any]
 
@@ -64,6 +66,8 @@ class OldModules:
 
 def model_state(old: State) -> State:
     """Return today's state of a model."""
+    if "options" in old:
+        return dict(old)
     designs = [old["_design"], *old.get("_other_designs", ())]
     tolerance = vars(designs[0]._table).get("shell_tolerance")
     gone = {"_settings", "_design", "_other_designs", "_kernel", "_cache"}
@@ -78,6 +82,8 @@ def model_state(old: State) -> State:
 def fit_state(old: State) -> State:
     """Return today's state of a fit."""
     state = dict(old)
+    if "shm_coeff" in state:
+        return state
     renamed = {
         "shm_coeff": state.pop("_shm_coef"),
         "csa": state.pop("_csa"),
@@ -87,10 +93,78 @@ def fit_state(old: State) -> State:
     return renamed | state
 
 
-def joint_prior_fields(old: Any) -> Any:
-    """Return the state of a joint prior, with dictionaries for its private classes."""
+def fod_model_state(old: State) -> State:
+    """Return today's state of a model of fibre ODFs. 0.3.0 had fewer options."""
+    return {"n_tissues": None, "correct_bias": False} | old
+
+
+def fod_fit_state(old: State) -> State:
+    """Return today's state of a fit of fibre ODFs."""
+    return {"bias": None, "b0": None} | old
+
+
+def joint_prior_json(old: State, encode: Callable[[Any], Any]) -> State:
+    """Return a pickled joint prior as JSON values. `encode` does that for its parts."""
+    if "version" in old:
+        return old
+    return encode(_as_dictionaries(old)) | {"version": 1}
+
+
+def _as_dictionaries(old: Any) -> Any:
     if isinstance(old, SimpleNamespace):
         return vars(old)
     if isinstance(old, dict):
-        return {key: joint_prior_fields(value) for key, value in old.items()}
+        return {key: _as_dictionaries(value) for key, value in old.items()}
     return old
+
+
+class FodSettings(NamedTuple):
+    """How the fit under a joint prior is turned into fibre ODFs."""
+
+    ignores_signs: bool = True  # of the directions, in placing the constraints
+    limits_lobes: bool = True
+    note: str = ""  # for the log
+
+
+FOD_SETTINGS = {
+    1: FodSettings(
+        ignores_signs=False,
+        limits_lobes=False,
+        note="This prior is from release 0.3.0 or earlier, and gives that release's "
+        "fibre ODFs. For fewer false peaks, learn it again with --smooth joint.",
+    ),
+    2: FodSettings(),
+}
+"""By a prior's ``fod_version``, since a stored prior must keep giving the same ODFs."""
+
+UNSTATED_FOD_VERSION = 1
+"""That of a prior which states none. Resuming knows such a prior by its hash as it was
+stored, so it must be written without one again."""
+
+
+def upgraded_sidecar(content: State) -> State:
+    """Return a sidecar with the record of the steps, which 0.4.0 did not keep."""
+    settings = content["Settings"]
+    if "Steps" in content or "Motion" in content or not settings.get("correct_motion"):
+        return content
+    # The preset left the motion out, and yet recorded the option.
+    return content | {
+        "Settings": settings | {"correct_motion": False},
+        "Steps": {"motion": {"Status": "left out"}},
+    }
+
+
+def recorded_output(content: State, name: str) -> State | None:
+    """Return a sidecar's record of an output. 0.1.0 left the folder out of its name."""
+    outputs = content["Outputs"]
+    return outputs.get(name, outputs.get(name.rpartition("/")[2]))
+
+
+def had_no_sidecar(content: State, kind: str) -> bool:
+    """Tell whether the release that wrote `content` gave a kind of output none."""
+    return kind == "gfa" and content["GeneratedBy"].get("Version") == "0.1.0"
+
+
+def names_no_machine(token: str) -> bool:
+    """Tell whether a run's token is from 0.2.0 or earlier, and so taken to be local."""
+    return len(token) == 8

@@ -11,8 +11,8 @@ from dipy_antipodal.pipeline.options import FitOptions
 from dipy_antipodal.pipeline.outputs import KINDS
 from helpers import PHANTOM, ROOT, program
 
-LAYERS = ["sphere", "acquisition", "scan", "estimators", "io", "reconst", "quality"]
-LAYERS += ["report", "pipeline", "cohort", "workflows"]
+LAYERS = ["sphere", "acquisition", "scan", "estimators", "io", "checks"]
+LAYERS += ["corrections", "reconst", "report", "pipeline", "cohort", "workflows"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(
         ".__init__"

@@ -22,7 +22,7 @@ from dipy_antipodal import (
 )
 from dipy_antipodal.estimators.joint import estimator
 from dipy_antipodal.io.responses import read_response
-from dipy_antipodal.reconst import deconvolution
+from dipy_antipodal.reconst import calibration
 from helpers import ROOT, assert_close, degrees_between, files_in, load
 from scoring import dice, rms
 from store_release import RAW, SCAN, public_signatures
@@ -83,14 +83,14 @@ def tell_responses(folder, monkeypatch):
     stored = read_response([folder / f"fod_response_{t}.txt" for t in TISSUES])
     counts = json.loads((folder / "fod.json").read_text())["Model"]["Parameters"]
     voxels = {name: range(n) for name, n in counts["ResponseVoxels"].items()}
-    learn = deconvolution.learn_response
+    learn = calibration.learn_response
     own = []
 
     def learn_and_replace(*arguments):
         own.append(learn(*arguments)[0])
         return stored, voxels
 
-    monkeypatch.setattr(deconvolution, "learn_response", learn_and_replace)
+    monkeypatch.setattr(calibration, "learn_response", learn_and_replace)
     return own
 
 

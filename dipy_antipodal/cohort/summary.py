@@ -50,10 +50,10 @@ def gather_results(ledger: Ledger) -> list[Result]:
     results = [Result(scan, "skipped", why) for scan, why in ledger.skipped.items()]
     results += [Result(scan, "failed", why) for scan, why in ledger.failed.items()]
     for plan in ledger.with_results:
-        results += [_fitted(plan, shell) for shell in range(len(plan.scan.designs))]
+        results += [_fitted(plan, shell) for shell in range(len(plan.inputs.designs))]
         results += [
-            Result(plan.scan.path, "skipped", why, shell.b, len(shell.volumes))
-            for shell, why in plan.scan.left_out
+            Result(plan.inputs.path, "skipped", why, shell.b, len(shell.volumes))
+            for shell, why in plan.inputs.left_out
         ]
     return sorted(results, key=lambda result: (result.scan, result.b or 0))
 
@@ -63,7 +63,7 @@ def _fitted(plan: Plan, shell: int) -> Result:
     sidecar = read_sidecar(with_extension(output, ".json"))
     parameters = sidecar["Model"]["Parameters"]
     return Result(
-        plan.scan.path,
+        plan.inputs.path,
         "fitted",
         b=parameters["Shell"],
         count=len(parameters["Volumes"]),
@@ -174,7 +174,7 @@ def write_index(path: Path, results: list[Result], plans: list[Plan]) -> None:
     """
     if not plans:
         return
-    reports = {plan.scan.path: plan.outputs()["report"][0] for plan in plans}
+    reports = {plan.inputs.path: plan.outputs()["report"][0] for plan in plans}
     by_scan: dict[Path, list[Result]] = {}
     for result in results:
         by_scan.setdefault(result.scan, []).append(result)

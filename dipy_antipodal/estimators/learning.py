@@ -5,9 +5,9 @@ import numpy as np
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.estimators.interface import Estimator
 from dipy_antipodal.messages import inform, listed, warn
-from dipy_antipodal.scan.noise import Sigma, check_sigma, find_sigma
+from dipy_antipodal.scan.foreground import is_constant
+from dipy_antipodal.scan.noise import NoiseEvidence, Sigma, check_sigma, find_sigma
 from dipy_antipodal.scan.sampling import ENOUGH_TO_CHECK, ENOUGH_VOXELS, Sample
-from dipy_antipodal.scan.tissue import is_constant
 
 
 def teach(estimator: Estimator, sample: Sample) -> None:
@@ -30,11 +30,16 @@ def teach(estimator: Estimator, sample: Sample) -> None:
         warn(reason)
 
     if estimator.sigma.learns:
-        estimator.sigma = find_sigma(estimator.noise_evidence(tissue))
+        estimator.sigma = find_sigma(_noise_evidence(estimator, tissue))
     elif estimator.sigma.source and can_check:
-        evidence = estimator.noise_evidence(tissue)
+        evidence = _noise_evidence(estimator, tissue)
         highest = max(estimator.designs, key=lambda design: design.shell.b)
         check_sigma(estimator.sigma, evidence, highest, estimator.scan.voxels)
+
+
+def _noise_evidence(estimator: Estimator, tissue: Sample) -> NoiseEvidence:
+    evidence = estimator.noise_evidence(tissue)
+    return evidence.before_resampling(estimator.scan.voxels.noise_kept)
 
 
 def _warn_of_few_voxels(estimator: Estimator) -> None:

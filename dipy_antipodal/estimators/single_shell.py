@@ -34,10 +34,10 @@ from dipy_antipodal.estimators.interface import (
 )
 from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.scan.design import Design
+from dipy_antipodal.scan.foreground import without_artefacts
 from dipy_antipodal.scan.noise import ENOUGH_B0S, NoiseEvidence
 from dipy_antipodal.scan.rician import rician_variance
 from dipy_antipodal.scan.sampling import Sample
-from dipy_antipodal.scan.tissue import without_artefacts
 from dipy_antipodal.scan.voxels import BLOCK, Block, Slab, nonzero
 from dipy_antipodal.sphere.harmonics import WORKING_BASIS, basis_matrix, to_basis
 from dipy_antipodal.sphere.odf import csa_factors, log_log, reciprocal

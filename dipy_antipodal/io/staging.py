@@ -27,6 +27,7 @@ from types import TracebackType
 from typing import BinaryIO, Self
 
 from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.migration import names_no_machine
 
 if sys.platform != "win32":
     import fcntl
@@ -277,10 +278,9 @@ def recover(outputs: Iterable[Path]) -> None:
     with folders_locked(folders):
         for token, found in _hidden_files(folders).items():
             locks = [_hidden(path, token, "lock") for path in found["lock"]]
-            # Version 0.1.0 left parts without a lock file.
+            # Without a lock file, only a part's name shows whose it is.
             is_ours = locks or any(path.name in names for path in found["part"])
-            # Releases up to 0.2.0 did not name the machine.
-            is_local = len(token) == 8 or token.startswith(_machine())
+            is_local = names_no_machine(token) or token.startswith(_machine())
             if is_ours and all(is_abandoned(path, is_local) for path in locks):
                 with suppress(OSError):  # it can be tried again, and loses nothing
                     _settle(token, found["part"], found["old"], locks)

@@ -46,6 +46,7 @@ class VoxelFile:
         self.n_volumes = scan.n_volumes
         self.has_mask = mask is not None
         self.dtype = scan.working_dtype
+        self.noise_kept = 1.0
         self._mask = None if mask is None else _ImageReader(mask, spool)
         self._whole_mask: np.ndarray | None = None
         self._noise = None if noise_map is None else _ImageReader(noise_map, spool)

@@ -1,11 +1,15 @@
 """Share threads and memory out."""
 
 import os
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from dipy_antipodal.acquisition.orders import joint_order
 from dipy_antipodal.acquisition.shells import find_shells
+from dipy_antipodal.corrections.sequence import cost_of
+from dipy_antipodal.corrections.step import Cost, Step
 from dipy_antipodal.estimators.joint.spatial import TILE
+from dipy_antipodal.io.image import Image
 from dipy_antipodal.messages import warn
 from dipy_antipodal.pipeline.plan import Plan
 from dipy_antipodal.reconst.driver import pools_shells
@@ -23,12 +27,7 @@ _LEARNING_PER_VOLUME = 800_000
 _JOINT_WORK = 15_000_000
 _JOINT_WORK_PER_VOLUME = 200_000
 _SPATIAL_WORK = 60_000_000
-_CHECKING = 30_000_000
-_CHECKING_WORK = 20_000_000
-_ALIGNING_PER_VOLUME = 900_000
-_ALIGNING_WORK = 20_000_000
-_RESAMPLING_PER_VOXEL = 26
-_FINDING = 50_000_000
+_REPAIRING_WORK = 20_000_000
 _LEARNING_RESPONSES = 110_000_000
 _REPORT_PER_PIXEL = 120
 
@@ -50,32 +49,50 @@ def allowed_cpus() -> int:
 
 def make_budget(plan: Plan, threads: int) -> Budget:
     """Fit the work inside ``--max_memory``, with up to `threads` threads."""
+    image = plan.inputs.image
+    steps = plan.inputs.steps
     slab = _slab_size(plan)
     per_thread = _bytes_for_a_thread(plan, slab)
-    fixed = _fixed_bytes(plan, per_thread)
-    if plan.options.inspects:
-        # A repaired copy of the slab, and the report's second reading of it.
-        image = plan.scan.image
-        copy = slab * image.n_volumes * image.working_dtype.itemsize
-        per_thread += _CHECKING_WORK + 2 * copy
-    if plan.options.measures_motion:  # which is over before the slabs are fitted
-        per_voxel = _RESAMPLING_PER_VOXEL if plan.options.correct_motion else 8
-        per_thread = max(
-            per_thread, _ALIGNING_WORK + per_voxel * plan.scan.image.n_voxels
-        )
-    room = int(plan.options.max_memory) - fixed
+    memory = _fixed_bytes(plan, per_thread)
+    if steps:  # a corrected copy of the slab, and the report's second reading of it
+        per_thread += _REPAIRING_WORK
+        per_thread += 2 * slab * image.n_volumes * image.working_dtype.itemsize
+    fit = Cost(memory, per_thread, _bytes_to_spool(plan))
+    if steps or plan.options.deconvolves:
+        fit = fit._replace(memory=memory + FINDING_BYTES * image.n_voxels)
+    corrections = cost_of(steps, image.n_voxels, image.n_volumes)
+    return _share_out(fit, corrections, int(plan.options.max_memory), threads, slab)
+
+
+def budget_for_checks(
+    steps: list[Step], images: list[Image], max_memory: int
+) -> Budget:
+    """Do the same for steps that no fit follows. `images` starts with the scan."""
+    scan = images[0]
+    reading = Cost(FINDING_BYTES * scan.n_voxels, spool=_bytes_to_unpack(images))
+    checks = cost_of(steps, scan.n_voxels, scan.n_volumes)
+    return _share_out(reading, checks, max_memory, allowed_cpus(), 0)
+
+
+def _share_out(
+    rest: Cost, steps: Cost, max_memory: int, threads: int, slab: int
+) -> Budget:
+    """Give the threads what they need, and the spool what is left."""
+    fixed = _INTERPRETER + rest.memory + steps.memory
+    per_thread = max(rest.thread_memory, steps.thread_memory)
+    room = max_memory - fixed
     if room < per_thread:
         warn(
             f"--max_memory is below the {(fixed + per_thread) // 10**6} MB that this "
-            "fit may need; using as little as possible."
+            "scan may need; using as little as possible."
         )
     threads = max(min(threads, room // per_thread), 1)
-    spool = max(min(room - threads * per_thread, _bytes_to_spool(plan)), 0)
+    spool = max(min(room - threads * per_thread, rest.spool + steps.spool), 0)
     return Budget(slab, threads, spool)
 
 
 def _slab_size(plan: Plan) -> int:
-    image = plan.scan.image
+    image = plan.inputs.image
     if plan.options.settings.spatial:
         return image.n_voxels // image.grid[2] * TILE
     n_blocks = _SLAB_BYTES // (4 * max(image.n_volumes, 48) * BLOCK)
@@ -87,10 +104,10 @@ def _slab_size(plan: Plan) -> int:
 
 
 def _bytes_for_a_thread(plan: Plan, slab: int) -> int:
-    image = plan.scan.image
+    image = plan.inputs.image
     settings = plan.options.settings
     itemsize = image.working_dtype.itemsize
-    fitted = sum(design.n_coefficients for design in plan.scan.designs)
+    fitted = sum(design.n_coefficients for design in plan.inputs.designs)
     written = sum(file.n_volumes for file in plan.files)
     held = fitted + 2 * (written - fitted)  # values for each voxel
     if not pools_shells(settings):
@@ -101,7 +118,7 @@ def _bytes_for_a_thread(plan: Plan, slab: int) -> int:
     work = _JOINT_WORK
     if settings.spatial:
         work = _SPATIAL_WORK
-        for shell in find_shells(plan.scan.table):  # the own fits of slab and halo
+        for shell in find_shells(plan.inputs.table):  # the own fits of slab and halo
             held += 2 * (n_coefficients(joint_order(shell)) + 8)
     work += _JOINT_WORK_PER_VOLUME * image.n_volumes
     return (4 * slab * held + work) * itemsize // 4
@@ -109,38 +126,32 @@ def _bytes_for_a_thread(plan: Plan, slab: int) -> int:
 
 def _fixed_bytes(plan: Plan, per_thread: int) -> int:
     """Return what is needed however many threads there are."""
-    image = plan.scan.image
+    image = plan.inputs.image
     options = plan.options
     settings = options.settings
-    fixed = _INTERPRETER + sum({f.kind: f.memory for f in plan.files}.values())
-    if settings.learns or settings.prior or options.noise.source or options.inspects:
+    fixed = sum({f.kind: f.memory for f in plan.files}.values())
+    may_repair = any(step.can_only_look for step in plan.inputs.steps)
+    if settings.learns or settings.prior or options.noise.source or may_repair:
         learning = _LEARNING + _LEARNING_PER_VOLUME * image.n_volumes
         fixed += learning
         if pools_shells(settings):  # half of that is free again before it fits
             fixed -= min(learning // 2, per_thread)
-    if options.inspects:
-        fixed += _CHECKING
     if options.out_report is not None:  # it keeps three planes of each shell
         nx, ny, nz = image.grid
         pixels = nx * ny + nx * nz + ny * nz
-        fixed += _REPORT_PER_PIXEL * pixels * len(plan.scan.designs)
+        fixed += _REPORT_PER_PIXEL * pixels * len(plan.inputs.designs)
     if options.deconvolves:
         fixed += _LEARNING_RESPONSES
-    if options.finds_mask:
-        fixed += _FINDING
-    if options.measures_motion:
-        fixed += _ALIGNING_PER_VOLUME * image.n_volumes
-    if options.finds_mask or options.deconvolves or options.measures_motion:
-        fixed += FINDING_BYTES * image.n_voxels
     return fixed
 
 
 def _bytes_to_spool(plan: Plan) -> int:
-    """Return the most that inputs, moved volumes and packed outputs can take."""
-    scan = plan.scan
-    images = [image for image in (scan.image, scan.mask, scan.noise_map) if image]
-    unpacked = sum(image.n_bytes for image in images if image.compressed)
+    """Return the most that the unpacked inputs and the packed outputs can take."""
+    inputs = plan.inputs
+    unpacked = _bytes_to_unpack([inputs.image, inputs.mask, inputs.noise_map])
     written = sum(file.n_volumes for file in plan.files)
-    if plan.options.measures_motion:  # two small copies, and up to two resampled ones
-        written += 4 * scan.image.n_volumes
-    return unpacked + 5 * scan.image.n_voxels * written + 10_000
+    return unpacked + 5 * inputs.image.n_voxels * written + 10_000
+
+
+def _bytes_to_unpack(images: Iterable[Image | None]) -> int:
+    return sum(image.n_bytes for image in images if image and image.compressed)

@@ -1,34 +1,18 @@
 """Motion correction for Python: an image in, and an image out."""
 
-import math
-import tempfile
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from dipy.core.gradients import GradientTable, gradient_table
+from dipy.core.gradients import GradientTable
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
-from dipy_antipodal.acquisition.shells import find_shells
-from dipy_antipodal.acquisition.table import FRAMES, Table, change_of_frame
-from dipy_antipodal.declarations import at_least_one
+from dipy_antipodal.corrections.step import Request
 from dipy_antipodal.io.metadata import AXES
-from dipy_antipodal.io.spool import Spool
-from dipy_antipodal.messages import AntipodalError, check_choice
 from dipy_antipodal.pickling import pickled_by_public_name
-from dipy_antipodal.pipeline.budget import allowed_cpus
-from dipy_antipodal.pipeline.corrections import announce_motion, resample_scan
-from dipy_antipodal.pipeline.inputs import describe_acquisition
-from dipy_antipodal.quality.inspection import Inspection
-from dipy_antipodal.quality.motion.estimation import find_motion, why_no_motion
-from dipy_antipodal.reconst.arrays import serve_image
-from dipy_antipodal.scan.brain import NO_BRAIN
-from dipy_antipodal.scan.scan import Scan
+from dipy_antipodal.pipeline.in_memory import correct_in_memory, open_in_memory
 
 
 @pickled_by_public_name
@@ -143,71 +127,16 @@ def correct_motion(
     >>> corrected.displacements[[4, 12]].round().tolist()
     [0.0, 4.0]
     """
-    check_choice("frame", frame, FRAMES)
-    table = Table.from_gtab(gtab)
-    shells = find_shells(table)
-    voxels = serve_image(image, table.n_volumes, mask, voxel_size)
-    if reason := why_no_motion(voxels.grid, shells):
-        raise AntipodalError(f"Motion cannot be corrected. {reason}")
-    affine = getattr(image, "affine", None)
-    if affine is None:
-        affine = np.diag([*voxels.spacing, 1])
-        frame = "voxel"
-    header = getattr(image, "header", None)
-    name = image.get_filename() if isinstance(image, SpatialImage) else None
-    acquisition = describe_acquisition(
-        None if name is None else Path(name),
-        header,
-        change_of_frame(frame, "voxel", affine),
-        _axis_name(phase_axis),
-    )
-
-    threads = allowed_cpus()
-    if num_threads is not None:
-        threads = at_least_one("num_threads")(num_threads)
-    room = 3 * 4 * math.prod(voxels.grid) * table.n_volumes  # for three float32 copies
-    with (
-        threadpool_limits(1),
-        ThreadPoolExecutor(threads) as pool,
-        Spool(room, Path(tempfile.gettempdir())) as spool,
-    ):
-        scan = Scan.of_shells(voxels, table, shells, pool.map)
-        if not scan.has_brain:
-            raise AntipodalError(NO_BRAIN)
-        inspection = Inspection(scan, acquisition)
-        motion = find_motion(scan, acquisition, inspection.slices.repairable, spool)
-        announce_motion(motion)
-        if motion.matters:
-            scan = resample_scan(scan, inspection, motion, spool)
-        values = scan.voxels.read(0, scan.n_voxels).data
-
-    data = voxels.reshape(values).astype(np.float32, copy=not motion.matters)
-    corrected = nib.Nifti1Image(data, affine, header, dtype=np.float32)
+    given = open_in_memory(image, gtab, mask, frame, voxel_size)
+    request = Request(corrections=frozenset({"motion"}))
+    found = correct_in_memory(given, request, phase_axis, num_threads)
+    motion = found.state.motion
+    assert motion is not None
     return CorrectedScan(
-        corrected,
-        _with_vectors(gtab, scan.table.bvecs) if motion.matters else gtab,
-        affine @ motion.voxel_transforms @ np.linalg.inv(affine),
+        found.image,
+        found.gtab,
+        given.affine @ motion.voxel_transforms @ np.linalg.inv(given.affine),
         motion.displacements,
         AXES[motion.phase_axis],
         motion.matters,
-    )
-
-
-def _axis_name(axis: str | int | None) -> str | None:
-    if isinstance(axis, int | np.integer) and axis in range(3):
-        return AXES[axis]
-    if axis is None:
-        return None
-    name = str(axis).removesuffix("-")  # as BIDS writes a direction
-    check_choice("phase_axis", name, AXES)
-    return name
-
-
-def _with_vectors(gtab: GradientTable, vectors: np.ndarray) -> GradientTable:
-    return gradient_table(
-        gtab.bvals,
-        bvecs=vectors,
-        big_delta=gtab.big_delta,
-        small_delta=gtab.small_delta,
-        b0_threshold=gtab.b0_threshold,
     )

@@ -29,9 +29,9 @@ from dipy_antipodal.sphere.peaks import N_FIBRES, FibrePeaks
 _CSD_URL = "https://doi.org/10.1016/j.neuroimage.2014.07.061"
 
 
-def warn_if_mirrored(scan: ScanInputs) -> None:
+def warn_if_mirrored(inputs: ScanInputs) -> None:
     """Warn that directions in the bvec frame will mislead a tracker, if they will."""
-    if scan.options.frame == "bvec" and is_flipped(scan.image.affine):
+    if inputs.options.frame == "bvec" and is_flipped(inputs.image.affine):
         warn_once(
             "The ODF is in the bvec frame, where x is mirrored against this image's "
             "axes, so tracks on it would go astray. To track, use --sh_frame voxel for "
@@ -45,8 +45,8 @@ def _tissues(fit: SlabFit) -> Tissues:
 
 
 def _deconvolver(run: Run) -> Deconvolver:
-    assert run.learnt.deconvolver is not None
-    return run.learnt.deconvolver
+    assert run.learnt.calibration is not None
+    return run.learnt.calibration.deconvolver
 
 
 def _describe_tissue(description: str, response: np.ndarray) -> Json:
@@ -71,20 +71,22 @@ class FodOutput(ImageOutput):
     n_volumes = n_coefficients(FOD_ORDER)
 
     @classmethod
-    def plan(cls, scan: ScanInputs, kind: str, name: Path) -> list[Output]:
+    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
         """List the ODF's file, and those that go beside it."""
-        warn_if_mirrored(scan)
-        options = scan.options
+        warn_if_mirrored(inputs)
+        options = inputs.options
         isotropic = isotropic_tissues(
-            scan.response, options.n_tissues, len(scan.designs)
+            inputs.response, options.n_tissues, len(inputs.designs)
         )
 
         def beside(output: type[Output], tag: str, name: Path) -> Output:
             label = tag.replace("_", "")
             tagged = with_tag(name, f"_{tag}")
-            return output(scan, f"{kind}_{tag}", cls._path(scan, label, tagged, None))
+            return output(
+                inputs, f"{kind}_{tag}", cls._path(inputs, label, tagged, None)
+            )
 
-        files = super().plan(scan, kind, name)
+        files = super().plan(inputs, kind, name)
         files += [beside(_Density, tissue, name) for tissue in isotropic]
         if options.correct_bias:
             files.append(beside(_Bias, "bias", name))
@@ -106,8 +108,8 @@ class FodOutput(ImageOutput):
 
     def parameters(self, run: Run) -> Json:
         """Return the responses, and how the degrees were weighted."""
-        deconvolver = _deconvolver(run)
-        found = deconvolver.source_voxels
+        assert run.learnt.calibration is not None
+        deconvolver, found = run.learnt.calibration
         shares = deconvolver.shares
         return {
             "Order": FOD_ORDER,
@@ -141,7 +143,7 @@ class _Density(ImageOutput):
         name = {"gm": "Grey matter", "csf": "Cerebrospinal fluid"}[self.quantity]
         response = _deconvolver(run).response.isotropic[self.quantity]
         # A density is the one coefficient of degree 0, which is the same in any basis.
-        encoding = sh_encoding(0, "tournier07", self.scan.options.frame)
+        encoding = sh_encoding(0, "tournier07", self.inputs.options.frame)
         return _describe_tissue(name, response) | {"OrientationEncoding": encoding}
 
 
@@ -177,13 +179,13 @@ class PeaksOutput(ImageOutput):
     @property
     def title(self) -> str:
         """What the header says. Vectors have a frame, but no basis."""
-        return f"fibre peaks, {self.scan.options.frame} frame"
+        return f"fibre peaks, {self.inputs.options.frame} frame"
 
     @classmethod
-    def plan(cls, scan: ScanInputs, kind: str, name: Path) -> list[Output]:
+    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
         """List the one file."""
-        warn_if_mirrored(scan)
-        return super().plan(scan, kind, name)
+        warn_if_mirrored(inputs)
+        return super().plan(inputs, kind, name)
 
     @cached_property
     def _finder(self) -> FibrePeaks:
@@ -200,6 +202,6 @@ class PeaksOutput(ImageOutput):
 
     def extra_keys(self, run: Run) -> Json:
         """Say which axes the vectors are in."""
-        frame = self.scan.options.frame
+        frame = self.inputs.options.frame
         encoding = orientation_encoding("3vector", frame) | {"FillValue": "NaN"}
         return {"Frame": frame, "OrientationEncoding": encoding}

@@ -21,18 +21,21 @@ from dipy_antipodal.acquisition.table import (
     change_of_frame,
     is_flipped,
 )
+from dipy_antipodal.corrections.sequence import steps_for
+from dipy_antipodal.corrections.step import Request, Step
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.io import metadata
 from dipy_antipodal.io.gradients import Values, read_values
 from dipy_antipodal.io.image import Image, join_images, read_map, read_scan
 from dipy_antipodal.io.names import gradients_beside
+from dipy_antipodal.io.numbers import naming
 from dipy_antipodal.io.sidecar import describe_input
 from dipy_antipodal.io.streams import mean_intensity
 from dipy_antipodal.messages import AntipodalError, inform, warn
-from dipy_antipodal.pipeline.options import FitOptions, TableOptions
-from dipy_antipodal.quality.motion.estimation import why_no_motion
+from dipy_antipodal.pipeline.options import FitOptions
+from dipy_antipodal.pipeline.requests import request_of
+from dipy_antipodal.pipeline.table_options import TableOptions
 from dipy_antipodal.reconst.deconvolution import check_deconvolution
-from dipy_antipodal.reconst.driver import pools_shells
 from dipy_antipodal.reconst.shell_choice import (
     advising_on_strays,
     make_designs,
@@ -53,7 +56,7 @@ class ScanFiles:
     """One scan's input files, and where its outputs go."""
 
     # By role: dwi, bval, bvec, grad, mask, sigma. Joined runs add dwi_2, bval_2, ...
-    inputs: dict[str, Path]
+    by_role: dict[str, Path]
     out_dir: Path
     bids_name: str | None = None  # what the outputs' names start with in a derivative
 
@@ -70,7 +73,8 @@ class ScanInputs:
     table: Table  # in the frame of the coefficients
     designs: list[Design]  # one for each shell that gets outputs
     response: TissueResponse | None  # its rows for these shells, if one was given
-    acquisition: Acquisition | None  # if the data are to be checked
+    request: Request
+    acquisition: Acquisition
     records: Json  # of the input files by role, as the sidecar has them
 
     @property
@@ -79,14 +83,9 @@ class ScanInputs:
         return self.image.path
 
     @property
-    def to_voxel(self) -> np.ndarray:
-        """The (3, 3) that takes `table` to the image's axes."""
-        return change_of_frame(self.options.frame, "voxel", self.image.affine)
-
-    @property
-    def own_frame(self) -> str:
-        """The frame of the table's file."""
-        return _own_frame(self.files)
+    def steps(self) -> list[Step]:
+        """The steps that the scan is taken through."""
+        return steps_for(self.request, self.image.grid, find_shells(self.table))
 
     @property
     def left_out(self) -> list[tuple[Shell, str]]:
@@ -97,10 +96,18 @@ class ScanInputs:
         return shells_left_out(self.table, options.settings, options.sh_order_max)
 
     @property
+    def shows_other_shells(self) -> bool:
+        """Whether an output covers shells that the fit and its steps leave aside."""
+        if self.request.sees_all_shells:
+            return False
+        if not (self.options.out_corrected or self.options.out_motion):
+            return False
+        return len(find_shells(self.table)) > len(self.designs)
+
+    @property
     def volumes_to_read(self) -> list[int]:
         """The volumes that the fit needs."""
-        options = self.options
-        if pools_shells(options.settings) or options.needs_all_volumes:
+        if self.request.sees_all_shells or self.shows_other_shells:
             return self.table.volumes.tolist()
         shells = [design.shell.volumes.tolist() for design in self.designs]
         return sorted(set(self.table.b0_volumes.tolist()).union(*shells))
@@ -108,7 +115,7 @@ class ScanInputs:
 
 def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
     """Read a scan's headers and its table, or say what is wrong with them."""
-    inputs = files.inputs
+    inputs = files.by_role
     image = read_runs(inputs)
     table = table_in_frame(inputs, image, options, options.frame)
     mask = read_map(inputs["mask"], image) if "mask" in inputs else None
@@ -133,17 +140,13 @@ def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
             "det(affine) > 0, so FSL bvecs have x flipped against the image's axes. "
             "The output keeps the bvec axes; --sh_frame voxel gives the image's."
         )
-    if options.needs_motion and (
-        reason := why_no_motion(image.grid, find_shells(table))
-    ):
-        if not options.may_skip("correct_motion"):
-            raise AntipodalError(f"{image.path}: motion cannot be found. {reason}")
-        warn(f"The preset leaves out --correct_motion. {reason}")
-        options = replace(options, correct_motion=False, phase_axis=None)
-    acquisition = None
-    has_axes = np.linalg.matrix_rank(image.affine[:3, :3]) == 3
-    if options.inspects or (options.measures_motion and has_axes):
-        acquisition = _acquisition_of(image, _own_frame(files), options)
+    request = request_of(options)
+    if np.linalg.matrix_rank(image.affine[:3, :3]) < 3 and not options.out_report:
+        request = replace(request, checks=frozenset())  # which all need its axes
+    shells = find_shells(table)
+    with naming(image.path):
+        steps = steps_for(request, image.grid, shells)
+    acquisition = _acquisition_of(image, _own_frame(files), options, steps)
     records = {
         role: describe_input(path, is_image=role.startswith(("dwi", "mask", "sigma")))
         for role, path in inputs.items()
@@ -157,40 +160,47 @@ def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
         table,
         designs,
         response,
+        request,
         acquisition,
         records,
     )
 
 
 def _own_frame(files: ScanFiles) -> str:
-    return "world" if "grad" in files.inputs else "bvec"
+    return "world" if "grad" in files.by_role else "bvec"
 
 
 def describe_acquisition(
-    path: Path | None,
-    header: Any,
-    to_voxel: np.ndarray,
-    phase_axis: str | None,
-    run_starts: Sequence[int] = (),
+    path: Path | None, header: Any, phase_axis: str | None, steps: list[Step]
 ) -> Acquisition:
-    """Gather what a scan's header and metadata say. A given `phase_axis` wins."""
-    slice_axis = metadata.slice_axis(path, header)
+    """Gather what a scan's header and metadata say. A given `phase_axis` wins.
+
+    What none of the `steps` uses is not read, so a fault in it does not matter.
+    """
+    names = {step.name for step in steps}
+    found = Acquisition()
+    if "slices" in names:
+        found = found._replace(slice_axis=metadata.slice_axis(path, header))
     if phase_axis is not None:
         axis = metadata.AXES.index(phase_axis)
-        return Acquisition(to_voxel, slice_axis, axis, "as given", run_starts)
-    stated = metadata.phase_axis(path)
-    return Acquisition(to_voxel, slice_axis, stated, "from the JSON file", run_starts)
+        return found._replace(phase_axis=axis, phase_axis_source="as given")
+    if "motion" in names:
+        stated = metadata.phase_axis(path)
+        return found._replace(phase_axis=stated, phase_axis_source="from the JSON file")
+    return found
 
 
-def _acquisition_of(image: Image, frame: str, options: FitOptions) -> Acquisition:
-    to_voxel = change_of_frame(frame, "voxel", image.affine)
+def _acquisition_of(
+    image: Image, own_frame: str, options: FitOptions, steps: list[Step]
+) -> Acquisition:
+    found = describe_acquisition(image.path, image.header, options.phase_axis, steps)
+    if not any(step.can_only_look for step in steps):  # then any affine will do
+        return found
     lengths = [run.n_volumes for run in image.runs[:-1]]
-    run_starts = np.cumsum(lengths, dtype=int).tolist()
-    if not options.measures_motion:  # so a fault in its metadata does not matter
-        slice_axis = metadata.slice_axis(image.path, image.header)
-        return Acquisition(to_voxel, slice_axis, run_starts=run_starts)
-    return describe_acquisition(
-        image.path, image.header, to_voxel, options.phase_axis, run_starts
+    return found._replace(
+        to_voxel=change_of_frame(options.frame, "voxel", image.affine),
+        to_file=change_of_frame(options.frame, own_frame, image.affine),
+        run_starts=np.cumsum(lengths, dtype=int).tolist(),
     )
 
 

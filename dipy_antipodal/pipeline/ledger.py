@@ -21,7 +21,8 @@ from dipy_antipodal.messages import (
 )
 from dipy_antipodal.pipeline.inputs import ScanFiles
 from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.plan import Plan, make_plan, needs_fitting
+from dipy_antipodal.pipeline.plan import Plan, make_plan
+from dipy_antipodal.pipeline.resuming import needs_fitting
 
 _RESUME_ADVICE = "To keep the finished scans and fit the rest, use --skip_existing."
 
@@ -67,7 +68,7 @@ class Ledger:
 
     def plan(self, files: ScanFiles, options: FitOptions) -> None:
         """Plan a scan, inside `planning`."""
-        self._inputs += files.inputs.values()
+        self._inputs += files.by_role.values()
         plan = make_plan(files, options)
         plan.messages = self._said
         self._planned.append(plan)
@@ -81,7 +82,7 @@ class Ledger:
         """Refuse outputs that collide or meet an input, with these ones besides."""
         inputs = inputs + self._inputs
         claims = [
-            (path, f"the {kind.replace('_', ' ')} of {plan.scan.path}")
+            (path, f"the {kind.replace('_', ' ')} of {plan.inputs.path}")
             for plan in self._planned
             for kind, paths in plan.outputs().items()
             for path in paths
@@ -93,7 +94,7 @@ class Ledger:
         """Return the plans that have yet to be carried out, and that may be."""
         due = []
         for plan in self._planned:
-            path = plan.scan.path
+            path = plan.inputs.path
             options = plan.options
             try:
                 with collect() as messages:
@@ -119,15 +120,15 @@ class Ledger:
     def record(self, plan: Plan, outcome: Outcome) -> None:
         """Note how a fit ended."""
         if outcome.error is not None:
-            self._fail(plan.scan.path, outcome.error, outcome.messages)
+            self._fail(plan.inputs.path, outcome.error, outcome.messages)
             return
-        self._say(plan.scan.path, outcome.messages)
+        self._say(plan.inputs.path, outcome.messages)
         self.fitted.append(plan)
 
     @property
     def with_results(self) -> list[Plan]:
         """The plans whose outputs now exist, in the order of their scans."""
-        return sorted(self.fitted + self.resumed, key=lambda plan: plan.scan.path)
+        return sorted(self.fitted + self.resumed, key=lambda plan: plan.inputs.path)
 
     def outputs(self) -> dict[str, list[str]]:
         """List the outputs that now exist, by their kind."""

@@ -1,90 +1,47 @@
-"""The options of the fit, each declared once, and checked without touching a scan."""
+"""The options of the fit, each declared once, and checked before a scan is read."""
 
-import hashlib
-import json
 import os
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from numbers import Real
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from dipy_antipodal.acquisition.lengths import BVALUE_SCALINGS
-from dipy_antipodal.acquisition.table import B0_THRESHOLD, FRAMES, Table, volume_list
-from dipy_antipodal.declarations import Options, PathLike, at_least_one, option
+from dipy_antipodal.acquisition.table import FRAMES
+from dipy_antipodal.declarations import PathLike, at_least_one, option
 from dipy_antipodal.estimators.interface import Settings, Smoothing
-from dipy_antipodal.estimators.joint.prior import JointPrior
 from dipy_antipodal.io import metadata
-from dipy_antipodal.io.gradients import Values, read_values
 from dipy_antipodal.io.names import NIFTI_SUFFIXES
 from dipy_antipodal.io.responses import read_response
 from dipy_antipodal.messages import AntipodalError, is_level, require_extra
+from dipy_antipodal.pipeline.option_files import (
+    DENSE,
+    read_dwi_table,
+    read_sigma,
+    read_smoothing,
+    response_digest,
+    smoothing_as_json,
+    table_digest,
+)
+from dipy_antipodal.pipeline.presets import AUTO, PRESET_STEPS, TRACKING, as_flags
+from dipy_antipodal.pipeline.table_options import INPUTS, SHELLS, TableOptions
 from dipy_antipodal.reconst.deconvolution import TISSUE_COUNTS
-from dipy_antipodal.reconst.stored_prior import read_prior
-from dipy_antipodal.scan.given_responses import TensorResponse
-from dipy_antipodal.scan.noise import Sigma
 from dipy_antipodal.sphere.harmonics import DEFAULT_BASIS, REAL_BASES, check_order
 from dipy_antipodal.sphere.odf import ODF_TYPES
 
-INPUTS = "inputs"
 PRESETS = "a raw head in one step"
-SHELLS = "shells and orders"
 ESTIMATOR = "noise and scaling"
 AXES = "basis and axes"
 OUTPUTS = "outputs"
 FIBRES = "fibre ODFs"
 RESOURCES = "threads and memory"
 COHORTS = "many scans"
-DENSE = "dense"
-AUTO = "auto"
 FOD_OUTPUTS = ("out_fod", "out_peaks")
-
-TRACKING: dict[str, Any] = {
-    "mask": AUTO,
-    "correct_motion": True,
-    "correct_gain": True,
-    "smooth": "joint",
-    "spatial": True,
-    "n_tissues": 3,
-    "correct_bias": True,
-    "out_fod": "fod.nii.gz",
-    "out_mask": "mask.nii.gz",
-}
-"""What ``--preset tracking`` is short for. presets.py applies it."""
-PRESET_STEPS = {
-    "mask": "mask",
-    "motion": "correct_motion",
-    "gain": "correct_gain",
-    "spatial": "spatial",
-    "bias": "correct_bias",
-}
-"""The option that each word of ``--without`` leaves out."""
-
-
-def as_flags(options: dict[str, object]) -> str:
-    """Write options as on a command line."""
-    return " ".join(
-        f"--{name}" if value is True else f"--{name} {value}"
-        for name, value in options.items()
-    )
-
-
-def _is_positive(value: object) -> bool:
-    return isinstance(value, Real) and 0 < float(value) < np.inf
-
-
-def _checked_gap(gap: float) -> float:
-    if gap != 0 and not _is_positive(gap):
-        raise AntipodalError(f"--shell_tolerance must be 0 or more; got {gap!r}.")
-    return float(gap)
 
 
 def _checked_shells(given: float | Iterable[float]) -> list[float]:
     values = list(given) if isinstance(given, Iterable) else [given]
-    if not all(map(_is_positive, values)):
+    if not all(is_level(b) and b > 0 for b in values):
         raise AntipodalError(f"--shell must be b-values above 0; got {given!r}.")
     return sorted(set(map(float, values)))
 
@@ -122,78 +79,6 @@ def output(
     """Declare the option that names an output. outputs.py has what writes it."""
     help += f" The name ends in {' or '.join(endings)}."
     return option(default, help, group, metavar="FILE", endings=endings)
-
-
-@dataclass(kw_only=True)
-class TableOptions(Options):
-    """How to read a gradient table. The fit and the checker share these."""
-
-    grad: PathLike | None = option(
-        None,
-        "Read this MRtrix3 gradient table in place of bval and bvec files. Its rows "
-        "are x y z b, in the scanner's axes.",
-        INPUTS,
-        metavar="TABLE",
-    )
-    b0_threshold: float = option(
-        B0_THRESHOLD,
-        "Volumes with a b-value up to this count as b0s, which are volumes without "
-        "diffusion weighting.",
-        INPUTS,
-        metavar="B",
-        recorded=lambda options: float(options.b0_threshold),
-    )
-    exclude: Sequence[int] | None = option(
-        None,
-        "Leave these volumes out. The first volume is number 0.",
-        INPUTS,
-        metavar="VOLUME",
-        check=volume_list,
-        recorded=lambda options: options.exclude or [],
-        repeated="extend",
-    )
-    exclude_directionless: bool = option(
-        False,
-        "Leave out every volume that has a b-value but no direction, such as a trace "
-        "or ADC image.",
-        INPUTS,
-        recorded=True,
-    )
-    bvalue_scaling: str = option(
-        "auto",
-        "Some scanners state one b-value for all volumes, and reach lower ones by "
-        "shortening the vectors. This says whether to multiply each b-value by its "
-        "vector's squared length. 'auto' does so if the table looks like that.",
-        INPUTS,
-        metavar="WHEN",
-        choices=BVALUE_SCALINGS,
-        recorded=True,
-    )
-    shell_tolerance: float | None = option(
-        None,
-        "Start a new shell at each gap between b-values that is wider than this. "
-        "Without it, the gap depends on b and on how much b varies.",
-        SHELLS,
-        metavar="GAP",
-        check=_checked_gap,
-        recorded=True,
-    )
-
-    def read_table(
-        self, bval: PathLike | None, bvec: PathLike | None, grad: PathLike | None
-    ) -> Table:
-        """Read FSL files or an MRtrix3 table, in the file's own axes."""
-        return self.make_table(read_values(bval, bvec, grad, self.b0_threshold))
-
-    def make_table(self, values: Values) -> Table:
-        """Check the numbers that a file gave, and apply these options to them."""
-        table = values.checked(
-            b0_threshold=self.b0_threshold,
-            exclude=self.exclude,
-            bvalue_scaling=self.bvalue_scaling,
-            exclude_directionless=self.exclude_directionless,
-        )
-        return replace(table, shell_tolerance=self.shell_tolerance)
 
 
 @dataclass(kw_only=True)
@@ -271,7 +156,7 @@ class FitOptions(TableOptions):
         "or 'joint' fit learnt, give that fit's .json sidecar.",
         ESTIMATOR,
         metavar="HOW",
-        recorded=lambda options: _smoothing_as_json(options.settings),
+        recorded=lambda options: smoothing_as_json(options.settings),
     )
     spatial: bool = option(
         False,
@@ -400,7 +285,7 @@ class FitOptions(TableOptions):
         "CSF, in that order. Without it, they are learnt from each scan.",
         FIBRES,
         metavar="FILE",
-        recorded=lambda options: _response_digest(options),
+        recorded=lambda options: response_digest(options.given_response),
         serves=FOD_OUTPUTS,
     )
     correct_bias: bool = option(
@@ -436,7 +321,9 @@ class FitOptions(TableOptions):
         OUTPUTS,
         metavar=("BVAL", "BVEC"),
         keyword=DENSE,
-        recorded=lambda options: _table_digest(options),
+        recorded=lambda options: (
+            options.dwi_table and table_digest(options.other_table)
+        ),
         serves=("out_dwi",),
     )
     out_mask: PathLike | None = output(
@@ -545,18 +432,16 @@ class FitOptions(TableOptions):
             self.odf_type,
             self.spatial,
         )
-        self.noise = _noise(self.sigma)
+        self.noise = read_sigma(self.sigma)
         self._check_combinations()
-        self.other_table = None if self.dwi_table is None else self._read_dwi_table()
+        self.other_table = None
+        if self.dwi_table in (DENSE, [DENSE], (DENSE,)):
+            self.dwi_table = [DENSE]
+        elif self.dwi_table is not None:
+            self.other_table = read_dwi_table(self.dwi_table, self)
         self.given_response = None
         if self.response is not None:
             self.given_response = read_response(self.response)
-
-    def may_skip(self, name: str) -> bool:
-        """Tell whether an option is only the preset's, which a scan may go without."""
-        if name == "correct_motion" and self.out_motion is not None:
-            return False
-        return name in self.from_preset
 
     def _check_combinations(self) -> None:
         if self.repair and not (self.settings.learns or self.settings.prior):
@@ -578,7 +463,8 @@ class FitOptions(TableOptions):
                 "--out_corrected needs a correction: add --correct_motion, "
                 "--correct_gain or --repair."
             )
-        if self.phase_axis is not None and not self.measures_motion:
+        shows_motion = self.out_motion or self.out_report or self.out_summary
+        if self.phase_axis is not None and not (self.correct_motion or shows_motion):
             raise AntipodalError(
                 "--phase_axis is only for --correct_motion: give that too."
             )
@@ -589,21 +475,6 @@ class FitOptions(TableOptions):
                 raise AntipodalError("Use either --jobs or --scheduler, not both.")
             require_extra("cluster", "--scheduler")
 
-    def _read_dwi_table(self) -> Table | None:
-        names = self.dwi_table
-        if names in (DENSE, [DENSE], (DENSE,)):
-            self.dwi_table = [DENSE]
-            return None
-        if not isinstance(names, list | tuple) or len(names) != 2:
-            raise AntipodalError(
-                f"--dwi_table takes a bval and a bvec file, or '{DENSE}'; got "
-                f"{names!r}."
-            )
-        values = read_values(names[0], names[1], None, self.b0_threshold)
-        return values.checked(
-            b0_threshold=self.b0_threshold, bvalue_scaling=self.bvalue_scaling
-        )
-
     @property
     def shell_values(self) -> list[float]:
         """The b-values that --shell gave, lowest first. Empty means every shell."""
@@ -613,33 +484,6 @@ class FitOptions(TableOptions):
     def deconvolves(self) -> bool:
         """Whether an output needs fibre ODFs."""
         return any(getattr(self, name) is not None for name in FOD_OUTPUTS)
-
-    @property
-    def inspects(self) -> bool:
-        """Whether the fit has to check the data first."""
-        corrects = self.repair or self.correct_gain
-        return corrects or self.needs_motion or self.checks_axes
-
-    @property
-    def checks_axes(self) -> bool:
-        """Whether to make sure that the gradient table's axes match the anatomy."""
-        return self.out_report is not None or self.preset is not None
-
-    @property
-    def needs_motion(self) -> bool:
-        """Whether the fit cannot do without finding the motion."""
-        return self.correct_motion or self.out_motion is not None
-
-    @property
-    def measures_motion(self) -> bool:
-        """Whether the motion is to be found, where the scan allows that."""
-        tells = self.out_report is not None or self.out_summary is not None
-        return self.needs_motion or tells
-
-    @property
-    def needs_all_volumes(self) -> bool:
-        """Whether shells that are not fitted have to be read too."""
-        return self.needs_motion or self.out_corrected is not None
 
     @property
     def scan_files(self) -> dict[str, PathLike]:
@@ -663,62 +507,3 @@ class FitOptions(TableOptions):
             if isinstance(given, list | tuple):
                 names += [str(name) for name in given if isinstance(name, str | Path)]
         return list(map(Path, names))
-
-
-def _as_number(value: object) -> object:
-    try:
-        return value if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return value
-
-
-def read_smoothing(value: object) -> Any:
-    """Return --smooth as a number, a word, or the prior in the sidecar it names."""
-    if isinstance(value, str | os.PathLike) and os.fspath(value).endswith(".json"):
-        return read_prior(Path(value))
-    return _as_number(value)
-
-
-def _smoothing_as_json(settings: Settings) -> Any:
-    smooth = settings.smooth
-    if isinstance(smooth, JointPrior):  # too large to stand in a sidecar twice
-        text = json.dumps(smooth.to_json())
-        return {"JointPrior": hashlib.sha256(text.encode()).hexdigest()[:16]}
-    # Through JSON, so that it equals what a sidecar gives back.
-    return json.loads(json.dumps(smooth, default=asdict))
-
-
-def _noise(value: object) -> Sigma:
-    level = _as_number(value)
-    if level is None or level == "auto" or is_level(level):
-        return Sigma.of(level or None)
-    if isinstance(level, str | os.PathLike):
-        name = os.fspath(level)
-        if name.lower().endswith(NIFTI_SUFFIXES) or os.path.exists(name):
-            return Sigma("map")
-    raise AntipodalError(
-        f"--sigma must be a number from 0, a NIfTI noise map or 'auto'; got {value!r}."
-    )
-
-
-def _digest(numbers: np.ndarray) -> str:
-    """Identify numbers by their content, so that resuming notices others."""
-    rounded = numbers.round(6) + 0.0
-    return hashlib.sha256(rounded.astype("<f8").tobytes()).hexdigest()[:16]
-
-
-def _table_digest(options: FitOptions) -> str | None:
-    if options.dwi_table is None:
-        return None
-    table = options.other_table
-    return DENSE if table is None else _digest(np.c_[table.bvals, table.bvecs])
-
-
-def _response_digest(options: FitOptions) -> str | None:
-    response = options.given_response
-    if response is None:
-        return None
-    if isinstance(response, TensorResponse):
-        tensors = np.vstack([one for one in response if one is not None])
-        return _digest(tensors * [1e3, 1e3, 1e3, 1])  # or rounding would lose them
-    return _digest(np.column_stack([response.wm, *response.isotropic.values()]))

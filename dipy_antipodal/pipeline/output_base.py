@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from dipy_antipodal.acquisition.shells import find_shells
+from dipy_antipodal.corrections.step import Records, State
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.estimators.finishing import Fitted
 from dipy_antipodal.estimators.interface import Settings
@@ -21,9 +22,7 @@ from dipy_antipodal.io.staging import Staging
 from dipy_antipodal.io.streams import GzipWriter, PlainWriter
 from dipy_antipodal.messages import Message, warn_once
 from dipy_antipodal.pipeline.inputs import ScanInputs
-from dipy_antipodal.quality.inspection import Inspection
-from dipy_antipodal.quality.motion.poses import Motion
-from dipy_antipodal.reconst.deconvolution import Deconvolver
+from dipy_antipodal.reconst.calibration import Calibration
 from dipy_antipodal.reconst.driver import Fitter
 from dipy_antipodal.reconst.results import SlabFit
 from dipy_antipodal.scan.design import Design
@@ -51,10 +50,15 @@ class Learnt(NamedTuple):
     """What is known of a scan before its slabs are fitted."""
 
     measured: Scan  # as it is stored
-    inspection: Inspection | None  # the checks on the data, if an option needs them
-    motion: Motion | None  # likewise, and if the scan allows it to be found
+    steps: State  # what the corrections and checks left
+    whole: State  # the same, with any shells that only an output covers
     fitter: Fitter
-    deconvolver: Deconvolver | None  # if an output needs fibre ODFs
+    calibration: Calibration | None  # if an output needs fibre ODFs
+
+    @property
+    def records(self) -> Records:
+        """What the steps did. Only what the fit had no use for is `whole`'s."""
+        return self.whole.records | self.steps.records
 
 
 class Run(NamedTuple):
@@ -98,7 +102,7 @@ class Output(ABC):
         The bytes that it needs besides those for slabs.
     """
 
-    scan: ScanInputs
+    inputs: ScanInputs
     kind: str
     path: Path
     shell: int | None = None
@@ -108,23 +112,23 @@ class Output(ABC):
     memory: ClassVar[int] = 0
 
     @classmethod
-    def plan(cls, scan: ScanInputs, kind: str, name: Path) -> list["Output"]:
+    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list["Output"]:
         """List the files that an option asks for. Refuse, or warn, before any work."""
         if not cls.per_shell:
-            return [cls(scan, kind, cls._path(scan, kind, name, None))]
+            return [cls(inputs, kind, cls._path(inputs, kind, name, None))]
         # BIDS names are not the user's to choose, so they always tell shells apart.
-        chosen = scan.options.shell_values if scan.files.bids_name is None else []
-        tagged = len(chosen or find_shells(scan.table)) > 1
+        chosen = inputs.options.shell_values if inputs.files.bids_name is None else []
+        tagged = len(chosen or find_shells(inputs.table)) > 1
         files = []
-        for shell, design in enumerate(scan.designs):
-            path = cls._path(scan, kind, name, design.shell.b if tagged else None)
-            files.append(cls(scan, kind, path, shell))
+        for shell, design in enumerate(inputs.designs):
+            path = cls._path(inputs, kind, name, design.shell.b if tagged else None)
+            files.append(cls(inputs, kind, path, shell))
         return files
 
     @classmethod
-    def _path(cls, scan: ScanInputs, kind: str, name: Path, b: int | None) -> Path:
-        folder = scan.files.out_dir
-        source = scan.files.bids_name
+    def _path(cls, inputs: ScanInputs, kind: str, name: Path, b: int | None) -> Path:
+        folder = inputs.files.out_dir
+        source = inputs.files.bids_name
         if source is None:
             return folder / with_tag(name, "" if b is None else f"_b{b}")
         suffix = cls.bids_suffix.format(kind=kind)
@@ -133,13 +137,13 @@ class Output(ABC):
     @property
     def settings(self) -> Settings:
         """The choices that shape the fit."""
-        return self.scan.options.settings
+        return self.inputs.options.settings
 
     @property
     def design(self) -> Design:
         """The design of its shell."""
         assert self.shell is not None
-        return self.scan.designs[self.shell]
+        return self.inputs.designs[self.shell]
 
     @property
     def n_volumes(self) -> int:
@@ -216,7 +220,7 @@ class ImageOutput(Output):
     @property
     def description(self) -> str:
         """The whole text in its header."""
-        axes = f", {self.settings.sh_basis}, {self.scan.options.frame} frame"
+        axes = f", {self.settings.sh_basis}, {self.inputs.options.frame} frame"
         return f"{SIGNATURE} {self.title}{axes if self.holds_harmonics else ''}"
 
     def checked_values(self, fit: SlabFit, run: Run) -> np.ndarray:
@@ -234,7 +238,7 @@ class ImageOutput(Output):
 
     def open(self, run: Run) -> Writer:
         """Start writing the image."""
-        image = self.scan.image
+        image = self.inputs.image
         path = run.staging[self.path]
         count = self.n_volumes
         header = output_header(image, None if self.is_3d else count, self.description)

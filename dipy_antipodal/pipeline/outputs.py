@@ -9,6 +9,8 @@ from dipy_antipodal.acquisition.table import (
     change_of_frame,
     is_flipped,
 )
+from dipy_antipodal.corrections.motion.poses import framewise_displacements
+from dipy_antipodal.corrections.sequence import faults_in
 from dipy_antipodal.messages import warn
 from dipy_antipodal.pipeline.fibre_outputs import (
     FodOutput,
@@ -55,9 +57,9 @@ class _Odf(ImageOutput):
         return f"Spherical harmonic coefficients of the {name} ODF"
 
     @classmethod
-    def plan(cls, scan: ScanInputs, kind: str, name: Path) -> list[Output]:
-        warn_if_mirrored(scan)
-        return super().plan(scan, kind, name)
+    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
+        warn_if_mirrored(inputs)
+        return super().plan(inputs, kind, name)
 
     def values(self, fit: SlabFit) -> np.ndarray:
         return self.own(fit).odf
@@ -108,16 +110,16 @@ class _MotionTable(Output):
     bids_suffix = "desc-motion_timeseries"
 
     def open(self, run: Run) -> Writer:
-        motion = run.learnt.motion
+        motion = run.learnt.whole.motion
         assert motion is not None
-        pose = motion.in_axes(change_of_frame("voxel", "world", self.scan.image.affine))
-        # Power's measure, which counts rotations on a sphere of 50 mm.
-        steps = np.abs(np.diff(pose, axis=0)) @ [1, 1, 1, 50, 50, 50]
+        pose = motion.in_axes(
+            change_of_frame("voxel", "world", self.inputs.image.affine)
+        )
         names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
         columns = {
             "volume": motion.volumes,
             **dict(zip(names, pose.T, strict=True)),
-            "framewise_displacement": np.r_[np.nan, steps],
+            "framewise_displacement": np.r_[np.nan, framewise_displacements(pose)],
             "displacement": motion.displacements,
             "head_displacement": motion.head_displacements,
             "eddy_displacement": motion.eddy_displacements,
@@ -133,17 +135,17 @@ class _Pam(Output):
     memory = 130_000_000
 
     @classmethod
-    def plan(cls, scan: ScanInputs, kind: str, name: Path) -> list[Output]:
-        frame = scan.options.frame
-        sh_basis = scan.options.settings.sh_basis
-        mirrored = frame == "bvec" and is_flipped(scan.image.affine)
+    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
+        frame = inputs.options.frame
+        sh_basis = inputs.options.settings.sh_basis
+        mirrored = frame == "bvec" and is_flipped(inputs.image.affine)
         if mirrored or frame == "world" or sh_basis != DEFAULT_BASIS:
             warn(
                 f"dipy_track reads a PAM file as {DEFAULT_BASIS} in the image's axes. "
                 f"This one is {sh_basis} in the {frame} frame; to track on FSL bvecs, "
                 "use the default basis and --sh_frame voxel."
             )
-        return super().plan(scan, kind, name)
+        return super().plan(inputs, kind, name)
 
     def open(self, run: Run) -> Writer:
         from dipy.data import default_sphere
@@ -154,7 +156,7 @@ class _Pam(Output):
         vertices = default_sphere.vertices
         finder = PeakFinder(vertices, default_sphere.edges, self.design.order, sh_basis)
         path = run.staging[self.path]
-        file = PamWriter(path, self.scan.image, vertices, finder.basis, run.spool)
+        file = PamWriter(path, self.inputs.image, vertices, finder.basis, run.spool)
 
         def write(fit: SlabFit) -> None:
             odf = self.own(fit).odf
@@ -183,27 +185,22 @@ class _Report(Output):
     def open(self, run: Run) -> Writer:
         from dipy_antipodal.report.page import Report
 
-        scan = self.scan
-        options = scan.options
-        inspection = run.learnt.inspection
-        deconvolver = run.learnt.deconvolver
-        assert inspection is not None
-        paths = {role: record["Path"] for role, record in scan.records.items()}
+        inputs = self.inputs
+        learnt = run.learnt
+        paths = {role: record["Path"] for role, record in inputs.records.items()}
         report = Report(
-            scan.image,
+            inputs.image,
             paths,
-            options.frame,
-            run.learnt.fitter.methods(),
-            inspection,
-            run.learnt.fitter.scan,
-            None if deconvolver is None else deconvolver.response,
-            {} if deconvolver is None else deconvolver.source_voxels,
+            inputs.options.frame,
+            learnt.fitter.methods(),
+            learnt.steps,
+            learnt.calibration,
         )
 
         def finish() -> None:
-            findings = inspection.faults()
-            others = [text for text in run.warnings() if text not in findings]
-            page = report.render(others, protocol_advice(scan.table))
+            faults = faults_in(learnt.records).values()
+            others = [text for text in run.warnings() if text not in faults]
+            page = report.render(others, protocol_advice(inputs.table))
             run.staging[self.path].write_text(page, "utf-8", "replace")
 
         return Writer(report.add, finish)
@@ -226,11 +223,11 @@ KINDS: dict[str, type[Output]] = {
 """What writes each ``--out_KIND``. The signal comes first."""
 
 
-def plan_outputs(scan: ScanInputs) -> list[Output]:
+def plan_outputs(inputs: ScanInputs) -> list[Output]:
     """List the files that a scan's options ask for."""
     return [
         file
         for kind, output in KINDS.items()
-        if (name := getattr(scan.options, f"out_{kind}")) is not None
-        for file in output.plan(scan, kind, Path(name))
+        if (name := getattr(inputs.options, f"out_{kind}")) is not None
+        for file in output.plan(inputs, kind, Path(name))
     ]

@@ -1,64 +1,21 @@
-"""What the fit of a scan will write, and what to do about outputs that exist."""
+"""What the fit of a scan will write."""
 
-import os
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
-from dipy_antipodal.declarations import Json
-from dipy_antipodal.io.image import SIGNATURE, is_damaged, read_description
-from dipy_antipodal.io.metadata import AXES
-from dipy_antipodal.io.names import NIFTI_SUFFIXES, with_extension
-from dipy_antipodal.io.sidecar import fingerprint, has_form, name_from, read_sidecar
-from dipy_antipodal.io.staging import Stamp, check_writable, recover, stamp
-from dipy_antipodal.messages import AntipodalError, Message, warn
+from dipy_antipodal.io.staging import Stamp
+from dipy_antipodal.messages import Message
 from dipy_antipodal.pipeline.inputs import ScanFiles, ScanInputs, open_scan
 from dipy_antipodal.pipeline.options import FitOptions
 from dipy_antipodal.pipeline.output_base import ImageOutput, Output
 from dipy_antipodal.pipeline.outputs import plan_outputs
-
-# What resuming and the summary read of a sidecar. See `has_form`.
-_NUMBER = int | float
-_FORM: Json = {
-    "Settings": dict,
-    "Inputs": {"*": dict},
-    "Outputs": dict,
-    "Outdated?": [str],
-    "Warnings": [str],
-    "Model": {"Parameters": {"Volumes?": [int]}},
-    "Motion?": {
-        "Mean": _NUMBER,
-        "Largest": _NUMBER,
-        "Matters": bool,
-        "Corrected": bool,
-    },
-    "Quality?": {
-        "Axes": ({"Verdict": str, "Change": str | None}, type(None)),
-        "SliceAxis": int,
-        "CheckedSlices": int,
-        "Outliers": [{"Repaired": bool, "Change": _NUMBER}],
-        "BadVolumes": list,
-        "LostSlices": list,
-        "Gain?": {"Steps": [{"Factor": _NUMBER}], "Drift": _NUMBER, "Corrected": bool},
-        "Findings": [str],
-        "Advice?": [str],
-    },
-}
-_SHELL = {
-    "Shell": int,
-    "Order": int,
-    "Volumes": [int],
-    "BValueRange": [_NUMBER, _NUMBER],
-}
-_SIGNAL_FORM = _FORM | {"Model": {"Parameters": _SHELL}}
 
 
 @dataclass
 class Plan:
     """All that fitting one scan needs. It can be sent to another process."""
 
-    scan: ScanInputs
+    inputs: ScanInputs
     files: list[Output]
     messages: list[Message] = field(default_factory=list)  # from planning
     # What was found in the output folder:
@@ -68,7 +25,7 @@ class Plan:
     @property
     def options(self) -> FitOptions:
         """The command's options."""
-        return self.scan.options
+        return self.inputs.options
 
     @property
     def images(self) -> list[ImageOutput]:
@@ -100,189 +57,5 @@ class Plan:
 
 def make_plan(files: ScanFiles, options: FitOptions) -> Plan:
     """Plan a scan's fit, or say what is wrong with its files."""
-    scan = open_scan(files, options)
-    return Plan(scan, plan_outputs(scan))
-
-
-class _Found(NamedTuple):
-    """What there is of one shell's result."""
-
-    complete: bool
-    ours: set[Path]  # files of an unfinished or damaged result, which may be replaced
-
-
-def needs_fitting(plan: Plan) -> bool:
-    """Return False if the plan may be skipped; raise if it may not be carried out.
-
-    Also note in the plan which files it may replace, and which it will outdate.
-    """
-    recover(plan.paths())
-    if plan.options.skip_existing:
-        stamps = {path: stamp(path) for path in plan.paths()}
-        found = [_inspect(plan, shell) for shell in range(len(plan.scan.designs))]
-        if all(shell.complete for shell in found):
-            return False
-        plan.replaceable = {
-            path: stamps[path] for shell in found for path in shell.ours
-        }
-    for path in plan.paths():
-        check_writable([path], force=plan.options.force or path in plan.replaceable)
-    _check_shared_sidecars(plan)
-    plan.outdated = _outdated_files(plan)
-    if plan.outdated:
-        warn(
-            "These files belong to the earlier result, and will not match the new "
-            f"one: {', '.join(map(str, plan.outdated))}. They are left as they are; "
-            "remove them, or ask for them again."
-        )
-    return True
-
-
-def is_complete(plan: Plan) -> bool:
-    """Tell whether all that the plan would write is there already."""
-    try:
-        return all(
-            _inspect(plan, shell).complete for shell in range(len(plan.scan.designs))
-        )
-    except AntipodalError:
-        return False
-
-
-def _inspect(plan: Plan, shell: int) -> _Found:
-    files = plan.files_of(shell)
-    signal = files[0].path
-    paths = [file.path for file in files]
-    stored = {f.sidecar: _sidecar_or_none(f.sidecar) for f in files if f.sidecar}
-    sidecars = {path for path, content in stored.items() if content}
-    main_sidecar = with_extension(signal, ".json")
-    content = stored[main_sidecar]
-    if content is None or content.get("Quantity") != "signal":
-        sidecars.discard(main_sidecar)
-        ours = {path for path in paths if read_description(path).startswith(SIGNATURE)}
-        return _Found(False, ours | sidecars if signal in ours else set())
-    if difference := _difference(content, plan, shell):
-        if plan.options.force:
-            return _Found(False, set())
-        raise AntipodalError(
-            f"{signal} was made with {difference}. Add --force to replace it."
-        )
-    outputs = content.get("Outputs", {})
-    # Version 0.1.0 left out the folder.
-    recorded = {
-        path: outputs.get(name_from(main_sidecar, path), outputs.get(path.name))
-        for path in paths
-    }
-    listed = {path for path in paths if recorded[path] and path.is_file()}
-    intact = {path for path in listed if fingerprint(path) == recorded[path]}
-    # A changed image that still reads is somebody's work.
-    changed = {path for path in listed - intact if path.name.endswith(NIFTI_SUFFIXES)}
-    missing = stored.keys() - sidecars
-    if content["GeneratedBy"].get("Version") == "0.1.0":  # its GFA had no sidecar
-        missing -= {file.sidecar for file in files if file.kind == "gfa"}
-    complete = len(intact) == len(paths) and not missing
-    return _Found(complete, sidecars | intact | set(filter(is_damaged, changed)))
-
-
-def _check_shared_sidecars(plan: Plan) -> None:
-    """Mind that sh.nii and sh.nii.gz have the same sidecar, sh.json."""
-    for file in plan.images:
-        for other in _images_of(file.sidecar):
-            if other == file.path:
-                continue
-            if read_description(other) != file.description:
-                raise AntipodalError(
-                    f"{file.sidecar} would mislabel {other}, which holds something "
-                    "else. Move that away, or choose another name."
-                )
-            warn(f"{file.sidecar} will describe {file.path}, not {other}.")
-
-
-def _images_of(sidecar: Path) -> list[Path]:
-    names = (with_extension(sidecar, extension) for extension in NIFTI_SUFFIXES)
-    return [name for name in names if name.exists()]
-
-
-def _outdated_files(plan: Plan) -> list[Path]:
-    """List what was made with the results that the plan replaces, but will stay."""
-    earlier: set[str] = set()
-    replaced = [file.sidecar for file in plan.images]
-    for sidecar in replaced + (_under_other_names(plan) if plan.options.force else []):
-        content = _sidecar_or_none(sidecar) or {}
-        names = [*content.get("Outputs", ()), *content.get("Outdated", ())]
-        earlier |= {os.path.normpath(sidecar.parent / name) for name in names}
-    # `_check_shared_sidecars` speaks of these.
-    earlier -= {os.path.normpath(p) for path in replaced for p in _images_of(path)}
-    earlier -= set(map(os.path.normpath, plan.paths()))
-    return [Path(name) for name in sorted(earlier) if os.path.isfile(name)]
-
-
-def _under_other_names(plan: Plan) -> list[Path]:
-    """Find sidecars of the plan's own shells, whatever b-value is in their names."""
-
-    def without_b(path: Path) -> str:
-        return re.sub(r"_b\d+$|(?<=_model-antipodal)b\d+", "", path.stem)
-
-    def volumes(path: Path) -> set[int]:
-        model = (_sidecar_or_none(path) or {}).get("Model", {})
-        return set(model.get("Parameters", {}).get("Volumes", ()))
-
-    own = with_extension(plan.files[0].path, ".json")
-    fitted = {volume for d in plan.scan.designs for volume in d.shell.volumes.tolist()}
-    return [
-        path
-        for path in own.parent.glob("*.json")
-        if without_b(path) == without_b(own) and volumes(path) & fitted
-    ]
-
-
-def _sidecar_or_none(path: Path) -> Json | None:
-    """Read a sidecar, unless it is missing, foreign, or edited out of its form."""
-    try:
-        content = read_sidecar(path)
-    except AntipodalError:
-        return None
-    form = _SIGNAL_FORM if content.get("Quantity") == "signal" else _FORM
-    return content if has_form(content, form) else None
-
-
-def _options_without_effect(sidecar: Json, plan: Plan) -> set[str]:
-    """Name the options that serve only outputs which the stored result lacks."""
-    stored = {Path(name).name for name in sidecar.get("Outputs", {})}
-    made = {f"out_{file.kind}" for file in plan.files if file.path.name in stored}
-    return {
-        option.name
-        for option in FitOptions.declared()
-        if option.details.serves and not made.intersection(option.details.serves)
-    }
-
-
-def _difference(sidecar: Json, plan: Plan, shell: int) -> str | None:
-    """Name something in which the stored result differs from the planned one."""
-    # An option that is newer than the sidecar had its default then.
-    stored = FitOptions().record() | sidecar.get("Settings", {})
-    unused = _options_without_effect(sidecar, plan)
-    for name, value in plan.options.record().items():
-        if stored.get(name) != value and name not in unused:
-            return f"another --{name}"
-    inputs = sidecar.get("Inputs", {})
-    for role in sorted(inputs.keys() | plan.scan.records.keys()):
-        # A dataset may have been moved.
-        before = inputs.get(role, {}) | {"Path": None}
-        now = plan.scan.records.get(role, {}) | {"Path": None}
-        if before != now:
-            return f"another or an older {role} file"
-    parameters = sidecar.get("Model", {}).get("Parameters", {})
-    # A shell's name may differ: --shell can give it, and the vectors' lengths too.
-    if parameters.get("Volumes") != plan.scan.designs[shell].shell.volumes.tolist():
-        return "another --shell"
-    acquisition = plan.scan.acquisition
-    if acquisition is None:
-        return None
-    axis = acquisition.slice_axis
-    if axis != sidecar.get("Quality", {}).get("SliceAxis", axis):
-        return "another slice axis"
-    if plan.options.correct_motion and acquisition.phase_axis is not None:
-        name = AXES[acquisition.phase_axis]
-        if name != sidecar.get("Motion", {}).get("PhaseAxis", name):
-            return "another phase-encoding axis"
-    return None
+    inputs = open_scan(files, options)
+    return Plan(inputs, plan_outputs(inputs))

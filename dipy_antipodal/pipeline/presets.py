@@ -1,42 +1,62 @@
 """``--preset``: one word for the options that a task needs."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from dipy_antipodal.io.responses import read_response
 from dipy_antipodal.messages import inform
-from dipy_antipodal.pipeline.options import (
-    PRESET_STEPS,
-    TRACKING,
-    FitOptions,
-    as_flags,
-    read_smoothing,
-)
+from dipy_antipodal.pipeline.option_files import read_smoothing
 from dipy_antipodal.scan.given_responses import count_tissues
 
+AUTO = "auto"
 
-def with_preset(inputs: Any, given: dict[str, Any]) -> FitOptions:
-    """Return the options that were `given`, and those of any preset besides."""
-    if given.get("preset") is None:
-        return FitOptions(inputs, **given)
-    # Checks these two, before they are used.
-    checked = FitOptions(preset=given["preset"], without=given.get("without"))
-    given = {name: value for name, value in given.items() if value is not None}
-    left_out = {PRESET_STEPS[step] for step in checked.without or ()}
+TRACKING: dict[str, Any] = {
+    "mask": AUTO,
+    "correct_motion": True,
+    "correct_gain": True,
+    "smooth": "joint",
+    "spatial": True,
+    "n_tissues": 3,
+    "correct_bias": True,
+    "out_fod": "fod.nii.gz",
+    "out_mask": "mask.nii.gz",
+}
+"""What ``--preset tracking`` is short for."""
+PRESET_STEPS = {
+    "mask": "mask",
+    "motion": "correct_motion",
+    "gain": "correct_gain",
+    "spatial": "spatial",
+    "bias": "correct_bias",
+}
+"""The option that each word of ``--without`` leaves out."""
+
+
+def as_flags(options: dict[str, object]) -> str:
+    """Write options as on a command line."""
+    return " ".join(
+        f"--{name}" if value is True else f"--{name} {value}"
+        for name, value in options.items()
+    )
+
+
+def added_by_preset(given: dict[str, Any], without: Iterable[str]) -> dict[str, Any]:
+    """Return the options that the preset adds to those `given`, and log them."""
+    left_out = {PRESET_STEPS[step] for step in without}
     ruled_out = _ruled_out(given, left_out) - left_out - given.keys()
     left_out |= given.keys() | ruled_out
     added = {name: value for name, value in TRACKING.items() if name not in left_out}
-    options = FitOptions(inputs, **given, **added, from_preset=frozenset(added))
     inform(f"--preset tracking adds {as_flags(added)}.")
     for name in sorted(ruled_out & {"spatial", "correct_bias"}):
         inform(f"It leaves out --{name}, which your other options do not allow.")
-    if not (options.mrtrix or options.sh_basis or options.sh_frame):
+    if not any(map(given.get, ("mrtrix", "sh_basis", "sh_frame"))):
         inform(
             "The fibre ODFs will be in DIPY's basis, which MRtrix3 would misread. For "
             "tckgen, add --mrtrix."
         )
-    return options
+    return added
 
 
 def _ruled_out(given: dict[str, Any], left_out: set[str]) -> set[str]:

@@ -3,13 +3,15 @@
 import logging
 import math
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from dipy_antipodal.corrections.sequence import announce, cost_of, run_steps
+from dipy_antipodal.corrections.step import State
 from dipy_antipodal.io.staging import Staging, recover
 from dipy_antipodal.messages import collect, inform, logger, warn
-from dipy_antipodal.pipeline import corrections
 from dipy_antipodal.pipeline.budget import allowed_cpus, make_budget
 from dipy_antipodal.pipeline.inputs import ScanFiles, ScanInputs, input_files
 from dipy_antipodal.pipeline.ledger import Ledger, Outcome, describe_failure
@@ -18,12 +20,10 @@ from dipy_antipodal.pipeline.output_base import Learnt, Output, Run, Writer
 from dipy_antipodal.pipeline.plan import Plan
 from dipy_antipodal.pipeline.sidecars import write_sidecars
 from dipy_antipodal.pipeline.workspace import Supervisor, Workspace
-from dipy_antipodal.quality.motion.estimation import N_STEPS
-from dipy_antipodal.reconst.deconvolution import Deconvolver
+from dipy_antipodal.reconst.calibration import calibrate
+from dipy_antipodal.reconst.deconvolution import fit_slab
 from dipy_antipodal.reconst.driver import Fitter
-from dipy_antipodal.reconst.results import SlabFit
-from dipy_antipodal.scan.noise import Sigma
-from dipy_antipodal.scan.voxels import Slab
+from dipy_antipodal.scan.voxels import Slab, slabs_of
 
 
 def fit_scan(options: FitOptions) -> dict[str, list[str]]:
@@ -60,12 +60,12 @@ def execute(
                 for path in plan.paths():
                     staging.add(path)
                 budget = make_budget(plan, threads)
-                with Workspace(budget, folder, supervisor, messages) as work:
+                with Workspace(budget, folder, supervisor) as work:
                     if show_progress:
                         work.show_progress(
-                            plan.scan.path.name, _count_steps(plan, work)
+                            plan.inputs.path.name, _count_ticks(plan, work)
                         )
-                    learnt = prepare(plan.scan, work)
+                    learnt = prepare(plan.inputs, work)
                     run = Run(learnt, staging, work.spool, plan.messages, messages)
                     _write_outputs(plan, run, work)
                 staging.commit(supervisor.confirm)
@@ -76,71 +76,60 @@ def execute(
 
 
 def prepare(inputs: ScanInputs, work: Workspace) -> Learnt:
-    """Take the steps that look at the whole scan, in their order."""
+    """Correct the scan, and learn all that takes more than one slab of it."""
     options = inputs.options
-    scan = measured = work.read(inputs)
-    if options.finds_mask:
-        scan = corrections.within_brain(scan, options)
+    measured = work.read(inputs)
+    state, whole = _take_steps(
+        work.start(measured, inputs.acquisition, inputs.request), inputs
+    )
+    announce(whole.records | state.records)
 
-    # Gain, bad slices and sigma are found before any resampling hides them.
-    inspection = motion = None
-    if options.inspects:
-        inspection = corrections.inspect_scan(scan, inputs)
-    if options.measures_motion:
-        motion = corrections.measure_motion(scan, inspection, inputs, work)
-    sigma: Sigma | list[Sigma] = options.noise
-    if inspection and motion and motion.matters and options.correct_motion:
-        scan, sigma = corrections.realigned_scan(scan, inspection, inputs, work)
-    elif inspection:
-        scan = corrections.repaired_scan(scan, inspection, options)
-    corrections.announce_result(scan, inspection, options)
-
-    fitter = Fitter(scan, options.settings, sigma)
-    if inspection and options.repair and not inspection.is_realigned:
+    fitter = Fitter(state.scan, options.settings, options.noise)
+    if state.repair and options.repair and state.unmoved is None:
         # It learnt from a first repair, and may now make a better one.
-        inspection.predict_with(fitter.estimators[0])
-
-    deconvolver = None
+        state.repair.predict_with(fitter.estimators[0])
+    calibration = None
     if options.deconvolves:
-        deconvolver = Deconvolver(
+        calibration = calibrate(
             fitter, inputs.response, options.n_tissues, options.correct_bias
         )
-    return Learnt(measured, inspection, motion, fitter, deconvolver)
+    return Learnt(measured, state, whole, fitter, calibration)
 
 
-def _fit_slab(learnt: Learnt, slab: Slab) -> SlabFit:
-    """Take the steps that need only one slab of voxels."""
-    shells = learnt.fitter.fit(slab)
-    tissues = None
-    if learnt.deconvolver is not None:
-        tissues = learnt.deconvolver.fit(slab, shells)
-    return SlabFit(slab, shells, tissues)
+def _take_steps(start: State, inputs: ScanInputs) -> tuple[State, State]:
+    """Return the state that is fitted, and the one that covers every shell."""
+    if not inputs.shows_other_shells:
+        state = run_steps(start)
+        return state, state
+    # Apart, since shells that only an output asks for must not change the fit.
+    request = start.request
+    for_fit = replace(request, needed=frozenset())
+    for_outputs = replace(request, sees_all_shells=True)
+    state = run_steps(replace(start, request=for_fit))
+    return state, run_steps(replace(start, request=for_outputs))
 
 
-def _count_steps(plan: Plan, work: Workspace) -> int:
-    image = plan.scan.image
-    steps = math.ceil(image.n_voxels / work.budget.slab)
+def _count_ticks(plan: Plan, work: Workspace) -> int:
+    image = plan.inputs.image
+    ticks = math.ceil(image.n_voxels / work.budget.slab)
     if image.compressed:
-        steps += image.n_volumes
-    if plan.options.measures_motion:
-        steps += N_STEPS
-    if plan.options.correct_motion:
-        steps += image.n_volumes
-    return steps
+        ticks += image.n_volumes
+    return ticks + cost_of(plan.inputs.steps, image.n_voxels, image.n_volumes).ticks
 
 
 def _write_outputs(plan: Plan, run: Run, work: Workspace) -> None:
     """Fit every slab, hand it to every output, and describe the finished files."""
     scan = run.learnt.fitter.scan
+    calibration = run.learnt.calibration
+    deconvolver = None if calibration is None else calibration.deconvolver
 
     def open_output(file: Output) -> Writer:
         writer = file.open(run)
         work.open_files.callback(writer.close)
         return writer
 
-    def fit_and_write(start: int) -> list[bool]:
-        stop = min(start + work.budget.slab, scan.n_voxels)
-        fit = _fit_slab(run.learnt, Slab(scan.voxels, start, stop))
+    def fit_and_write(slab: Slab) -> list[bool]:
+        fit = fit_slab(slab, run.learnt.fitter, deconvolver)
         for writer in writers:
             writer.write(fit)
         return [fitted.coeffs[0].any() for fitted in fit.shells]
@@ -149,8 +138,7 @@ def _write_outputs(plan: Plan, run: Run, work: Workspace) -> None:
     # of a library's write.
     writers = list(work.pool.map(open_output, plan.files))
     has_signal = np.zeros(len(scan.shells), bool)
-    starts = range(0, scan.n_voxels, work.budget.slab)
-    for found in work.pool.map(fit_and_write, starts):
+    for found in work.pool.map(fit_and_write, slabs_of(scan.voxels, work.budget.slab)):
         has_signal |= found
         work.advance()
     run.learnt.fitter.warn_of_faults()

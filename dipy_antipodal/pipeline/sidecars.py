@@ -1,10 +1,13 @@
 """What a sidecar says of a fit. docs/outputs.md describes every key."""
 
+from typing import Any
+
 from dipy_antipodal.acquisition.review import protocol_advice
+from dipy_antipodal.corrections.sequence import facts_in, faults_in, left_out
+from dipy_antipodal.corrections.step import Records
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.estimators.interface import Estimator
 from dipy_antipodal.io.image import SIGNATURE
-from dipy_antipodal.io.metadata import AXES
 from dipy_antipodal.io.sidecar import (
     FORMAT_VERSION,
     fingerprint,
@@ -12,35 +15,34 @@ from dipy_antipodal.io.sidecar import (
     write_json,
 )
 from dipy_antipodal.pipeline.inputs import ScanInputs
-from dipy_antipodal.pipeline.options import FitOptions
 from dipy_antipodal.pipeline.output_base import ImageOutput, Run, sh_encoding
 from dipy_antipodal.pipeline.plan import Plan
-from dipy_antipodal.quality.gain import describe_gain
-from dipy_antipodal.quality.inspection import Inspection
-from dipy_antipodal.quality.motion.poses import Motion
+from dipy_antipodal.pipeline.requests import settings_that_ran
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.sphere.harmonics import highest_order
 from dipy_antipodal.version import __version__
+
+_DECIMALS = {"Score": 1, "Factor": 4, "Drift": 4, "Factors": 6}  # the rest get 3
 
 
 def write_sidecars(plan: Plan, run: Run) -> None:
     """Describe the finished files of every shell."""
     fingerprints = {f.path: fingerprint(run.staging[f.path]) for f in plan.files}
+    records = run.learnt.records
+    settings = settings_that_ran(plan.options, left_out(records))
+    steps = _describe_steps(plan.inputs, records)
     for file in plan.images:
         together = plan.files if file.shell is None else plan.files_of(file.shell)
         content = _describe_image(file, run) | {
-            "Settings": plan.options.record(),
-            "Inputs": plan.scan.records,
+            "Settings": settings,
+            "Inputs": plan.inputs.records,
             "Outputs": {
                 name_from(file.sidecar, other.path): fingerprints[other.path]
                 for other in together
             },
             "Warnings": run.warnings(),
         }
-        if run.learnt.inspection:
-            content["Quality"] = _describe_quality(plan.scan, run.learnt.inspection)
-        if run.learnt.motion is not None:
-            content["Motion"] = _describe_motion(run.learnt.motion, plan.options)
+        content |= steps
         if plan.outdated:
             content["Outdated"] = [name_from(file.sidecar, p) for p in plan.outdated]
         write_json(run.staging[file.sidecar], content)
@@ -56,7 +58,7 @@ def _describe_image(file: ImageOutput, run: Run) -> Json:
     }
     if file.holds_harmonics:
         order = highest_order(file.n_volumes)
-        frame = file.scan.options.frame
+        frame = file.inputs.options.frame
         content["Basis"] = file.settings.sh_basis
         content["Frame"] = frame
         content["OrientationEncoding"] = sh_encoding(
@@ -64,8 +66,8 @@ def _describe_image(file: ImageOutput, run: Run) -> Json:
         )
     if file.shell is None:  # each shell's own sidecars say the rest
         parameters: Json = {
-            "Shells": [design.shell.b for design in file.scan.designs],
-            "Orders": [design.order for design in file.scan.designs],
+            "Shells": [design.shell.b for design in file.inputs.designs],
+            "Orders": [design.order for design in file.inputs.designs],
             "Normalized": False,
         }
     else:
@@ -98,50 +100,33 @@ def _describe_fit(file: ImageOutput, design: Design, estimator: Estimator) -> Js
     }
 
 
-def _describe_motion(motion: Motion, options: FitOptions) -> Json:
-    displacements = motion.displacements.round(3)
-    return {
-        "PhaseAxis": AXES[motion.phase_axis],
-        "Mean": round(float(displacements.mean()), 3),
-        "Largest": float(displacements.max()),
-        "Displacements": displacements.tolist(),
-        "Matters": motion.matters,
-        "Corrected": options.correct_motion and motion.matters,
-    }
-
-
-def _describe_quality(scan: ScanInputs, inspection: Inspection) -> Json:
-    """Return the sidecar's ``Quality``. docs/quality.md describes every key."""
-    options = scan.options
-    slices = inspection.slices
-    axes = None
-    advice = protocol_advice(scan.table) if options.out_report else []
-    if options.checks_axes:
-        found = inspection.axes
-        axes = {
-            "Verdict": found.verdict,
-            "Change": None if found.change is None else str(found.change),
-            "Margin": round(found.margin, 3),
-            "Suspect": found.is_suspect,
+def _describe_steps(inputs: ScanInputs, records: Records) -> Json:
+    """Return ``Steps``, and the keys that the steps' own figures fill."""
+    if not records:
+        return {}
+    keys = _rounded(facts_in(records))
+    if "Quality" in keys:
+        advice = protocol_advice(inputs.table) if inputs.options.out_report else []
+        findings = [*advice, *faults_in(records).values()]
+        usual = {"Axes": None, "Findings": findings, "Advice": advice}
+        keys["Quality"] = usual | keys["Quality"]
+    steps = {
+        name: {
+            "Status": record.status,
+            "Summary": record.summary,
+            "Faults": record.faults,
         }
-    repaired = slices.repairable & inspection.is_repaired
-    return {
-        "Axes": axes,
-        "SliceAxis": slices.axis,
-        "CheckedSlices": slices.n_checked,
-        "Outliers": [
-            {
-                "Volume": outlier.volume,
-                "Slice": outlier.slice,
-                "Score": round(outlier.score, 1),
-                "Change": round(outlier.change, 3),
-                "Repaired": bool(repaired[outlier.slice, outlier.volume]),
-            }
-            for outlier in slices.outliers()
-        ],
-        "BadVolumes": slices.bad_volumes,
-        "LostSlices": slices.lost_slices,
-        "Gain": describe_gain(inspection.gain) | {"Corrected": options.correct_gain},
-        "Findings": advice + inspection.faults(with_axes=axes is not None),
-        "Advice": advice,
+        for name, record in records.items()
     }
+    return keys | {"Steps": steps}
+
+
+def _rounded(value: Any, key: str = "") -> Any:
+    """Round the figures in a JSON value, each as finely as its `key` deserves."""
+    if isinstance(value, dict):
+        return {name: _rounded(inner, name) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [_rounded(item, key) for item in value]
+    if isinstance(value, float):
+        return round(value, _DECIMALS.get(key, 3))
+    return value

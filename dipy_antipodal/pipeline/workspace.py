@@ -8,12 +8,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from dipy_antipodal.corrections.step import Request, State
 from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.io.streams import VoxelFile
-from dipy_antipodal.messages import Message, collect_in_this_thread, raise_if_stopped
+from dipy_antipodal.messages import raise_if_stopped, share_messages
 from dipy_antipodal.pipeline.budget import Budget
 from dipy_antipodal.pipeline.inputs import ScanInputs
-from dipy_antipodal.scan.scan import Scan
+from dipy_antipodal.scan.scan import Acquisition, Scan
 
 _ITEMS_AT_A_TIME = 16
 
@@ -39,31 +40,23 @@ class Workspace(ExitStack):
         The threads and the memory that may be used.
     folder : Path
         Where a scratch file may go.
-    supervisor : Supervisor
+    supervisor : Supervisor, optional
         Is asked, as the work goes on, whether to stop.
-    messages : list of Message
-        Takes what the threads say.
     """
 
     def __init__(
-        self,
-        budget: Budget,
-        folder: Path,
-        supervisor: Supervisor,
-        messages: list[Message],
+        self, budget: Budget, folder: Path, supervisor: Supervisor | None = None
     ) -> None:
         super().__init__()
         self.budget = budget
-        self._supervisor = supervisor
+        self._supervisor = supervisor or Supervisor()
         self._bar: Any = None
         # Each thread takes a slab from start to end, so BLAS gets one apiece.
         self.enter_context(threadpool_limits(1))
         self.spool = self.enter_context(Spool(budget.spool, folder))
         # Files are closed only once the threads have stopped writing to them.
         self.open_files = self.enter_context(ExitStack())
-        self.pool = ThreadPoolExecutor(
-            budget.threads, initializer=collect_in_this_thread, initargs=(messages,)
-        )
+        self.pool = ThreadPoolExecutor(budget.threads, initializer=share_messages())
         self.callback(self.pool.shutdown, cancel_futures=True)
 
     def show_progress(self, name: str, steps: int) -> None:
@@ -85,6 +78,10 @@ class Workspace(ExitStack):
         for first in range(0, len(items), _ITEMS_AT_A_TIME):
             self._supervisor.check()
             yield from self.pool.map(work, items[first : first + _ITEMS_AT_A_TIME])
+
+    def start(self, scan: Scan, acquisition: Acquisition, request: Request) -> State:
+        """Return the state with which a scan enters the steps."""
+        return State(scan, acquisition, request, self.spool, self.advance)
 
     def read(self, inputs: ScanInputs) -> Scan:
         """Open a scan's images, and unpack them if they are compressed."""

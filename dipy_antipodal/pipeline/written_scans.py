@@ -20,6 +20,7 @@ from dipy_antipodal.pipeline.inputs import ScanInputs
 from dipy_antipodal.pipeline.output_base import ImageOutput, Output, Run, Writer
 from dipy_antipodal.reconst.driver import SignalPredictor
 from dipy_antipodal.reconst.results import SlabFit
+from dipy_antipodal.scan.voxels import Slab
 from dipy_antipodal.sphere.harmonics import WORKING_BASIS, n_coefficients
 from dipy_antipodal.sphere.placement import MAX_FREE_ORDER, free_directions
 from dipy_antipodal.sphere.rings import AntipodalScheme
@@ -35,17 +36,19 @@ class _ScanOutput(ImageOutput):
     bids_word: ClassVar[str]  # is added to the source's desc, if it has one
 
     @classmethod
-    def plan(cls, scan: ScanInputs, kind: str, name: Path) -> list[Output]:
+    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
         """List the image and its table's files."""
-        path = cls._path(scan, kind, name, None)
-        source = scan.files.bids_name
+        path = cls._path(inputs, kind, name, None)
+        source = inputs.files.bids_name
         if source and (valid := described_name(source, cls.bids_word)):
             path = path.with_name(valid + split_name(name)[1])
-        image = cls(scan, kind, path)
+        image = cls(inputs, kind, path)
         files: list[Output] = [image]
-        for ending in ("bval", "bvec", "b") if scan.options.grad else ("bval", "bvec"):
+        for ending in (
+            ("bval", "bvec", "b") if inputs.options.grad else ("bval", "bvec")
+        ):
             beside = with_extension(path, f".{ending}")
-            files.append(_TableFile(scan, f"{kind}_{ending}", beside, image=image))
+            files.append(_TableFile(inputs, f"{kind}_{ending}", beside, image=image))
         return files
 
     @abstractmethod
@@ -55,8 +58,8 @@ class _ScanOutput(ImageOutput):
     def extra_keys(self, run: Run) -> Json:
         """Return what BIDS asks of a derived scan."""
         keys: Json = {"SkullStripped": False}
-        if "_space-" in (self.scan.files.bids_name or ""):
-            source = metadata_of(self.scan.image.path)
+        if "_space-" in (self.inputs.files.bids_name or ""):
+            source = metadata_of(self.inputs.image.path)
             keys["SpatialReference"] = source.get("SpatialReference", "orig")
         return keys
 
@@ -70,7 +73,9 @@ class _TableFile(Output):
     def open(self, run: Run) -> Writer:
         ending = self.path.suffix
         name, frame = ("mrtrix", "world") if ending == ".b" else ("fsl", "bvec")
-        turn = change_of_frame(self.scan.options.frame, frame, self.scan.image.affine)
+        turn = change_of_frame(
+            self.inputs.options.frame, frame, self.inputs.image.affine
+        )
         text = FORMATS[name](self.image.table(run).turned(turn)).files[ending]
         run.staging[self.path].write_text(text, "ascii")
         return Writer()
@@ -88,16 +93,23 @@ class CorrectedOutput(_ScanOutput):
     @property
     def n_volumes(self) -> int:
         """How many volumes are in use."""
-        return len(self.scan.table.volumes)
+        return len(self.inputs.table.volumes)
 
     def table(self, run: Run) -> Table:
         """Return the scan's table, with its directions as the head felt them."""
-        return run.learnt.fitter.scan.table
+        return run.learnt.whole.scan.table
 
     def values(self, fit: SlabFit) -> np.ndarray:
         """Return the signal in a slab, with zeros for values that are not finite."""
-        data = fit.slab.read().data[self.scan.table.volumes]
+        data = fit.slab.read().data[self.inputs.table.volumes]
         return np.nan_to_num(data, copy=False, posinf=0, neginf=0)
+
+    def checked_values(self, fit: SlabFit, run: Run) -> np.ndarray:
+        """Return `values` of every shell, even of those that are not fitted."""
+        if run.learnt.whole is not run.learnt.steps:
+            voxels = run.learnt.whole.scan.voxels
+            fit = fit._replace(slab=Slab(voxels, fit.slab.start, fit.slab.stop))
+        return super().checked_values(fit, run)
 
 
 class FittedScan(_ScanOutput):
@@ -110,24 +122,24 @@ class FittedScan(_ScanOutput):
     bids_word = "Fitted"
 
     @classmethod
-    def plan(cls, scan: ScanInputs, kind: str, name: Path) -> list[Output]:
+    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
         """List the image and its table's files, and check --dwi_table."""
-        _check_dwi_table(scan)
-        return super().plan(scan, kind, name)
+        _check_dwi_table(inputs)
+        return super().plan(inputs, kind, name)
 
     def table(self, run: Run) -> Table:
         """Return the volumes that are predicted."""
-        return _written_table(self.scan)
+        return _written_table(self.inputs)
 
     @property
     def n_volumes(self) -> int:
         """How many volumes its table has."""
-        return len(_written_table(self.scan).bvals)
+        return len(_written_table(self.inputs).bvals)
 
     @cached_property
     def _predict(self) -> SignalPredictor:
-        table = _written_table(self.scan)
-        return SignalPredictor(self.scan.designs, table, self.settings.sh_basis)
+        table = _written_table(self.inputs)
+        return SignalPredictor(self.inputs.designs, table, self.settings.sh_basis)
 
     def values(self, fit: SlabFit) -> np.ndarray:
         """Return the signal in a slab."""
@@ -147,22 +159,22 @@ class FittedScan(_ScanOutput):
     def extra_keys(self, run: Run) -> Json:
         """Return what BIDS asks of a derived scan."""
         return super().extra_keys(run) | {
-            "SkullStripped": self.scan.options.mask is not None
+            "SkullStripped": self.inputs.options.mask is not None
         }
 
 
-def _check_dwi_table(scan: ScanInputs) -> None:
+def _check_dwi_table(inputs: ScanInputs) -> None:
     """Refuse a --dwi_table with volumes that the fit cannot predict."""
-    designs = scan.designs
-    options = scan.options
-    b0_values = scan.table.bvals[scan.table.is_b0]
+    designs = inputs.designs
+    options = inputs.options
+    b0_values = inputs.table.bvals[inputs.table.is_b0]
     if len(b0_values) and np.ptp(b0_values) > _B0_SPREAD:
         warn(
             f"The b0s have b-values from {b0_values.min():g} to {b0_values.max():g}, "
             "so they differ. --out_dwi holds their mean, at b = "
             f"{b0_values.mean():.3g}. To keep them apart, lower --b0_threshold."
         )
-    table = options.other_table or scan.table
+    table = options.other_table or inputs.table
     unknown = SignalPredictor(designs, table, WORKING_BASIS).unknown
     if not unknown.any():
         return
@@ -180,20 +192,20 @@ def _check_dwi_table(scan: ScanInputs) -> None:
     )
 
 
-def _written_table(scan: ScanInputs) -> Table:
+def _written_table(inputs: ScanInputs) -> Table:
     """Return the fitted scan's volumes, in the frame of the coefficients.
 
     All b0s get one image, and so do a shell's b-values in one direction. The table says
     so, wherever that matters.
     """
-    table = _asked_table(scan)
-    measured = scan.table
+    table = _asked_table(inputs)
+    measured = inputs.table
     bvals, bvecs = table.bvals.copy(), table.bvecs.copy()
     b0_values = measured.bvals[measured.is_b0]
     if len(set(b0_values) | set(bvals[table.is_b0])) > 1:
         bvals[table.is_b0] = round(b0_values.mean(), 1)
         bvecs[table.is_b0] = 0
-    shells = [design.shell for design in scan.designs]
+    shells = [design.shell for design in inputs.designs]
     nearest = np.argmin([np.abs(table.bvals - shell.b) for shell in shells], axis=0)
     for i, shell in enumerate(shells):
         own = (nearest == i) & ~table.is_b0
@@ -206,19 +218,19 @@ def _written_table(scan: ScanInputs) -> Table:
     return replace(table, bvals=bvals, bvecs=bvecs)
 
 
-def _asked_table(scan: ScanInputs) -> Table:
-    if scan.options.dwi_table:
-        table = scan.options.other_table or _dense_table(scan)
-        return table.turned(from_bvec_frame(scan.options.frame, scan.image.affine))
-    volumes = [scan.table.b0_volumes, *(d.shell.volumes for d in scan.designs)]
-    return scan.table.only(np.concatenate(volumes))
+def _asked_table(inputs: ScanInputs) -> Table:
+    if inputs.options.dwi_table:
+        table = inputs.options.other_table or _dense_table(inputs)
+        return table.turned(from_bvec_frame(inputs.options.frame, inputs.image.affine))
+    volumes = [inputs.table.b0_volumes, *(d.shell.volumes for d in inputs.designs)]
+    return inputs.table.only(np.concatenate(volumes))
 
 
-def _dense_table(scan: ScanInputs) -> Table:
+def _dense_table(inputs: ScanInputs) -> Table:
     """Return any b0, and on each shell enough directions for its order and for 8."""
-    bvals = [0.0] if scan.table.is_b0.any() else []
+    bvals = [0.0] if inputs.table.is_b0.any() else []
     vectors = [np.zeros((len(bvals), 3))]
-    for design in scan.designs:
+    for design in inputs.designs:
         order = max(design.order, DEFAULT_MAX_ORDER)
         if order > MAX_FREE_ORDER:
             vectors.append(AntipodalScheme(order, placement="equiangular").directions)
@@ -226,7 +238,7 @@ def _dense_table(scan: ScanInputs) -> Table:
             count = max(n_coefficients(order), _DENSE_DIRECTIONS)
             vectors.append(free_directions(order, count))
         bvals += [round(design.shell.bvals.mean())] * len(vectors[-1])
-    threshold = scan.table.b0_threshold
+    threshold = inputs.table.b0_threshold
     return Table.from_values(
         np.array(bvals), np.vstack(vectors), b0_threshold=threshold
     )

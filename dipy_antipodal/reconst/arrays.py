@@ -48,6 +48,7 @@ class VoxelArray:
         self.n_volumes = n_volumes
         self.has_mask = mask is not None
         self.spacing = spacing
+        self.noise_kept = 1.0
         strides = np.abs(self._data.strides)
         self.order: Literal["C", "F"] = "F"
         self.grid = self._data.shape[:-1]

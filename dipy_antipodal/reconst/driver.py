@@ -59,7 +59,7 @@ class Fitter:
 
     Creating it learns whatever is set to "auto" or "joint". Any number of threads may
     then call `fit` at once. Lists hold one item for each of the scan's designs. If
-    `sigma` is such a list, it was found already and is used as it is.
+    `sigma` is such a list, another fitter found it, and it is used as it is.
     """
 
     def __init__(

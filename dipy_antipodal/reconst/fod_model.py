@@ -10,16 +10,18 @@ from dipy.reconst.shm import SphHarmFit
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
+from dipy_antipodal import migration
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.estimators.interface import Prior, Settings, Smoothing
 from dipy_antipodal.io.responses import ResponseLike, read_response
 from dipy_antipodal.messages import AntipodalError, check_choice, listed
 from dipy_antipodal.pickling import pickled_by_public_name
 from dipy_antipodal.reconst.arrays import pick_voxels, serve_array
+from dipy_antipodal.reconst.calibration import calibrate
 from dipy_antipodal.reconst.deconvolution import (
     TISSUE_COUNTS,
-    Deconvolver,
     check_deconvolution,
+    fit_slab,
     isotropic_tissues,
 )
 from dipy_antipodal.reconst.driver import Fitter, SignalPredictor
@@ -32,7 +34,7 @@ from dipy_antipodal.scan.response import (
     rows_by_shell,
 )
 from dipy_antipodal.scan.scan import Scan
-from dipy_antipodal.scan.voxels import Slab
+from dipy_antipodal.scan.voxels import slabs_of
 from dipy_antipodal.sphere.harmonics import (
     BASIS_SCALE,
     DEFAULT_BASIS,
@@ -112,9 +114,6 @@ class AntipodalFODModel(AntipodalModel):
     """
 
     sh_order_max = FOD_ORDER
-    # For models that were pickled before these options existed.
-    n_tissues: int | None = None
-    correct_bias = False
 
     def __init__(
         self,
@@ -142,6 +141,9 @@ class AntipodalFODModel(AntipodalModel):
         self.response = check_deconvolution(
             self._table, self._designs, settings, given, n_tissues, self.correct_bias
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migration.fod_model_state(state))
 
     def __repr__(self) -> str:
         source = "learnt" if self.response is None else "given"
@@ -198,9 +200,9 @@ class AntipodalFODModel(AntipodalModel):
             data, len(self.gtab.bvals), mask, sigma, is_image, voxel_size
         )
         fitter = Fitter(Scan(voxels, self._table, self._designs), self._settings, noise)
-        deconvolver = Deconvolver(
+        deconvolver = calibrate(
             fitter, self.response, self.n_tissues, self.correct_bias
-        )
+        ).deconvolver
         odf = np.empty((n_coefficients(FOD_ORDER), voxels.n_voxels), voxels.dtype)
         names = list(deconvolver.response.isotropic)
         if not names and len(self._table.b0_volumes):
@@ -208,11 +210,10 @@ class AntipodalFODModel(AntipodalModel):
         if self.correct_bias:
             names.append("bias")
         maps = {name: odf[0].copy() for name in names}
-        for start in range(0, voxels.n_voxels, _SLAB):
-            at = slice(start, min(start + _SLAB, voxels.n_voxels))
-            slab = Slab(voxels, at.start, at.stop)
-            shells = fitter.fit(slab)
-            found = deconvolver.fit(slab, shells)
+        for slab in slabs_of(voxels, _SLAB):
+            _, shells, found = fit_slab(slab, fitter, deconvolver)
+            assert found is not None
+            at = slice(slab.start, slab.stop)
             in_slab = {**found.densities, "bias": found.bias, "b0": shells[0].b0}
             odf[:, at] = found.odf
             for name, values in maps.items():
@@ -327,10 +328,6 @@ class AntipodalFODFit(SphHarmFit):
     0.5
     """
 
-    # For fits that were pickled before these existed.
-    bias: np.ndarray | None = None
-    b0: np.ndarray | None = None
-
     def __init__(
         self,
         model: AntipodalFODModel,
@@ -351,6 +348,9 @@ class AntipodalFODFit(SphHarmFit):
         self.prior = prior
         self.bias = bias
         self.b0 = b0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(migration.fod_fit_state(state))
 
     def __repr__(self) -> str:
         return self.model._repr_of(self)

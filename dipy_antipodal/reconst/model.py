@@ -30,7 +30,7 @@ from dipy_antipodal.reconst.driver import (
 )
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.scan.scan import Scan
-from dipy_antipodal.scan.voxels import BLOCK, Slab
+from dipy_antipodal.scan.voxels import BLOCK, slabs_of
 from dipy_antipodal.sphere.harmonics import DEFAULT_BASIS, basis_matrix, indices
 from dipy_antipodal.sphere.odf import gfa, qball, reciprocal, rish
 
@@ -121,7 +121,7 @@ class AntipodalModel(SphHarmModel):
         return public | {"options": options, "shells": shells}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state if "options" in state else migration.model_state(state))
+        state = migration.model_state(state)
         options = dict(state.pop("options"))
         shells = state.pop("shells")
         self.__dict__.update(state)
@@ -356,10 +356,8 @@ class OptimalAntipodalSHModel(AntipodalModel):
         # estimator that pools shells sees to that itself.
         at_once = voxels.is_contiguous or pools_shells(self._settings)
         step = max(voxels.n_voxels, 1) if at_once else BLOCK
-        for start in range(0, voxels.n_voxels, step):
-            stop = min(start + step, voxels.n_voxels)
-            parts = [result[start:stop] for result in results]
-            fitter.fit(Slab(voxels, start, stop), parts)
+        for slab in slabs_of(voxels, step):
+            fitter.fit(slab, [result[slab.start : slab.stop] for result in results])
         fitter.warn_of_faults()
 
         def shaped(values: np.ndarray | None) -> np.ndarray | None:
@@ -512,7 +510,7 @@ class OptimalAntipodalSHFit(SphHarmFit):
         return {_PICKLED_AS.get(name, name): value for name, value in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state if "shm_coeff" in state else migration.fit_state(state))
+        state = migration.fit_state(state)
         for name, key in _PICKLED_AS.items():
             state[name] = state.pop(key)
         self.__dict__.update(state)

@@ -13,8 +13,8 @@ from matplotlib.patches import Circle, Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from dipy_antipodal.acquisition.shells import Shell
-from dipy_antipodal.quality.motion.poses import Motion
-from dipy_antipodal.quality.slices import Outlier, SliceCheck
+from dipy_antipodal.checks.slices import Outlier, SliceCheck
+from dipy_antipodal.corrections.motion.poses import Motion
 from dipy_antipodal.report.planes import MaskMap, Plane, PlaneMaps, TissueMaps
 from dipy_antipodal.scan.response import FOD_ORDER, TissueResponse
 from dipy_antipodal.sphere.harmonics import (

@@ -5,8 +5,8 @@ from html import escape
 from typing import NamedTuple, Self
 from urllib.parse import quote
 
+from dipy_antipodal.checks.gain import LEAST_DRIFT, LEAST_STEP
 from dipy_antipodal.declarations import Json
-from dipy_antipodal.quality.gain import LEAST_DRIFT, LEAST_STEP
 from dipy_antipodal.version import __version__
 
 _OPENING = '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
@@ -110,7 +110,7 @@ class QualityFigures:
         axes = quality["Axes"] or {}
         outliers = quality["Outliers"]
         is_suspect = axes.get("Suspect") and not axes["Change"]
-        gain = quality.get("Gain")  # which release 0.2.0 did not check
+        gain = quality.get("Gain")
         steps = [step["Factor"] - 1 for step in gain["Steps"]] if gain else []
         return replace(
             found,

@@ -7,9 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dipy_antipodal.acquisition.table import change_of_frame
+from dipy_antipodal.checks.slice_model import LEAST_CHANGE, LEAST_SCORE
+from dipy_antipodal.corrections.motion.poses import Motion
+from dipy_antipodal.corrections.sequence import facts_in, faults_in
+from dipy_antipodal.corrections.step import CORRECTED, Records, State
 from dipy_antipodal.io.image import Image
-from dipy_antipodal.quality.inspection import Inspection
-from dipy_antipodal.quality.slice_model import LEAST_CHANGE, LEAST_SCORE
+from dipy_antipodal.reconst.calibration import Calibration
 from dipy_antipodal.reconst.results import ShellMethod, SlabFit
 from dipy_antipodal.report import figures
 from dipy_antipodal.report.figures import WorstSlice
@@ -23,8 +26,6 @@ from dipy_antipodal.report.planes import (
     anisotropic_planes,
     anisotropic_window,
 )
-from dipy_antipodal.scan.response import TissueResponse
-from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.scan.voxels import Voxels, runs_of
 
 
@@ -41,14 +42,10 @@ class Report:
         That of the coefficients.
     methods : list of ShellMethod
         How each shell is fitted.
-    inspection : Inspection
-        What the checks found.
-    scan : Scan
-        What is fitted, after any corrections.
-    response : TissueResponse or None
+    state : State
+        What the corrections and checks found, and the scan that they left.
+    calibration : Calibration or None
         That of any fibre ODFs.
-    sources : dict of str to ndarray
-        By tissue, the voxels that the response was learnt from, if it was.
     """
 
     def __init__(
@@ -57,15 +54,17 @@ class Report:
         paths: dict[str, str],
         frame: str,
         methods: list[ShellMethod],
-        inspection: Inspection,
-        scan: Scan,
-        response: TissueResponse | None,
-        sources: dict[str, np.ndarray],
+        state: State,
+        calibration: Calibration | None,
     ) -> None:
-        self.inspection = inspection
-        self.scan = scan
-        self.response = response
-        self.sources = sources
+        assert state.slices and state.repair and state.anisotropy is not None
+        self.records = state.records
+        self.motion = state.motion
+        self.slices = state.slices
+        self._repair = state.repair
+        self.scan = state.scan
+        self.response = response = calibration and calibration.deconvolver.response
+        self.sources = calibration.source_voxels if calibration else {}
         self._name = image.path.name
         self._facts = paths | {
             "grid": " x ".join(map(str, image.grid)),
@@ -77,8 +76,8 @@ class Report:
         if image.is_oriented:
             self.frame_to_world = change_of_frame(frame, "world", image.affine)
         affine = image.affine if image.is_oriented else None
-        field = inspection.anisotropy
-        self._geometry = Geometry(image.grid, inspection.scan.spacing, affine)
+        field = state.anisotropy
+        self._geometry = Geometry(image.grid, self.scan.spacing, affine)
         views = [
             (plane, anisotropic_window(plane, image.grid, field))
             for plane in anisotropic_planes(self._geometry, field)
@@ -88,12 +87,12 @@ class Report:
         if response is not None:
             self.tissue_maps = [TissueMaps(*view) for view in views]
         self.mask_maps = []
-        if inspection.scan.voxels.has_mask:
+        if self.scan.voxels.has_mask:
             self.mask_maps = [MaskMap(plane) for plane, _ in views]
 
     def add(self, fit: SlabFit) -> None:
         """Take in a slab."""
-        scan = self.inspection.scan
+        scan = self._repair.scan
         tissue = scan.is_tissue(fit.slab.read())
         for shell, summary in enumerate(self.shells):
             summary.add(fit, shell, tissue)
@@ -108,10 +107,10 @@ class Report:
         scheme = figures.scheme_figure([shell.design.shell for shell in self.shells])
         parts = [
             f'<p class="path">{escape(self._facts["dwi"])}</p>',
-            _verdict(self.inspection, warnings, advice),
+            _verdict(self.records, warnings, advice),
             *_mask_section(self),
             *_axes_section(self),
-            *_motion_section(self.inspection),
+            *_motion_section(self.motion),
             *_slices_section(self),
             *_fod_section(self),
             *(part for shell in self.shells for part in _shell_section(shell)),
@@ -124,15 +123,14 @@ class Report:
 
     def worst_slice(self) -> WorstSlice | None:
         """Return the slice that fits least, with its prediction."""
-        inspection = self.inspection
-        if (worst := inspection.slices.worst()) is None:
+        if (worst := self.slices.worst()) is None:
             return None
-        plane = self._geometry.plane(inspection.slices.axis, worst.slice)
-        predicting = inspection.predicting(worst.slice, worst.volume)
+        plane = self._geometry.plane(self.slices.axis, worst.slice)
+        predicting = self._repair.predicting(worst.slice, worst.volume)
         return WorstSlice(
             worst,
             plane,
-            self._read(inspection.scan.voxels, plane, worst.volume),
+            self._read(self._repair.scan.voxels, plane, worst.volume),
             self._read(predicting, plane, worst.volume) if predicting else None,
         )
 
@@ -171,7 +169,7 @@ def _mask_section(report: Report) -> list[str]:
 
 
 def _axes_section(report: Report) -> list[str]:
-    axes = report.inspection.axes
+    record = report.records["axes"]
     shell = max(report.shells, key=lambda shell: len(shell.design.shell.volumes))
     to_world = report.frame_to_world
     key = "Red runs left to right, green back to front, and blue up and down."
@@ -179,7 +177,8 @@ def _axes_section(report: Report) -> list[str]:
         to_world = report.voxel_to_frame.T
         key = "The header gives no anatomical axes: red is i, green j, and blue k."
     return [
-        f"<h2>Axes: {axes.verdict}</h2><p>{escape(axes.explain())}</p>",
+        f"<h2>Axes: {record.facts['Quality']['Axes']['Verdict']}</h2>",
+        f"<p>{escape(record.summary)}</p>",
         _figure(
             figures.direction_figure(shell.maps, to_world),
             f"The main fibre direction at b = {shell.design.shell.b}, brighter where "
@@ -195,8 +194,8 @@ def _axes_section(report: Report) -> list[str]:
     ]
 
 
-def _motion_section(inspection: Inspection) -> list[str]:
-    if (motion := inspection.motion) is None:
+def _motion_section(motion: Motion | None) -> list[str]:
+    if motion is None:
         return []
     return [
         f"<h2>Motion: up to {motion.displacements.max():.1f} mm</h2>",
@@ -209,7 +208,7 @@ def _motion_section(inspection: Inspection) -> list[str]:
 
 
 def _slices_section(report: Report) -> list[str]:
-    slices = report.inspection.slices
+    slices = report.slices
     worst = report.worst_slice()
     if worst is None:
         return []
@@ -220,7 +219,7 @@ def _slices_section(report: Report) -> list[str]:
     elif slices.flagged[position, volume]:
         fate = (
             "The fit left it out."
-            if report.inspection.is_repaired
+            if report.records["slices"].status == CORRECTED
             else "The fit still used it."
         )
     return [
@@ -262,9 +261,7 @@ def _fod_section(report: Report) -> list[str]:
         )
         parts.append(
             _figure(
-                figures.source_figure(
-                    maps, sources, report.inspection.scan.voxels.grid
-                ),
+                figures.source_figure(maps, sources, report.scan.voxels.grid),
                 f"The voxels that gave the responses ({counts}), projected onto each "
                 "plane. White matter (blue) should lie in large bundles, grey matter "
                 "(green) in the cortex or deep nuclei, and CSF (red) in the "
@@ -353,61 +350,27 @@ def _shell_section(shell: ShellSummary) -> list[str]:
     ]
 
 
-def _verdict(inspection: Inspection, warnings: list[str], advice: list[str]) -> str:
+def _verdict(records: Records, warnings: list[str], advice: list[str]) -> str:
     """Say in plain words what the checks found. `warnings` are the fit's others."""
-    level, headline = _headline(inspection, bool(warnings))
+    level, headline = _headline(records, bool(warnings))
     if advice:
         headline = headline.replace("No fault was found", "The data show no fault")
         headline += " There is advice on the protocol."
-    gain = inspection.gain_findings() or [inspection.gain.verdict()]
-    if inspection.corrects_gain and inspection.gain.describe():
-        gain[0] += " What was found has been corrected."
-    motion = inspection.motion_findings() or [inspection.motion_verdict()]
-    lines = [_on_axes(inspection), *gain, *motion, *_on_slices(inspection)]
+    lines: list[str] = []
+    for record in records.values():
+        lines += record.faults.values() or [record.summary]
     lines += [f"Warning: {text}" for text in warnings]
     return verdict_box(level, headline, lines + [f"Advice: {text}" for text in advice])
 
 
-def _headline(inspection: Inspection, warned: bool) -> tuple[str, str]:
-    axes = inspection.axes
-    slices = inspection.slices
-    faults = {
-        "the gradient axes are wrong": axes.change,
-        "the gradient axes may be wrong": axes.is_suspect and not axes.change,
-        "the gain changes during the scan": inspection.gain_findings(),
-        "the head moves during the scan": inspection.motion_findings(),
-        "some slices are bad": slices.repairable.any() and not inspection.is_repaired,
-        "some slices are beyond repair": slices.lost.any(),
-    }
-    if found := [fault for fault, present in faults.items() if present]:
-        return "bad", f"{', and '.join(found).capitalize()}."
-    if slices.flagged.any():
+def _headline(records: Records, warned: bool) -> tuple[str, str]:
+    quality = facts_in(records)["Quality"]
+    if faults := faults_in(records):
+        return "bad", f"{', and '.join(faults).capitalize()}."
+    if quality["Outliers"]:
         return "doubtful", "Some slices were bad, and have been repaired."
-    if axes.verdict == "undecided" or not slices.n_checked:
+    if quality["Axes"]["Verdict"] == "undecided" or not quality["CheckedSlices"]:
         return "doubtful", "No fault was found, but not everything could be checked."
     if warned:
         return "doubtful", "The checks passed, but the fit gave warnings."
     return "good", "No fault was found."
-
-
-def _on_axes(inspection: Inspection) -> str:
-    if findings := inspection.axes_findings():
-        return findings[0]
-    if inspection.axes.verdict == "agree":
-        return "The gradient table's axes agree with the anatomy."
-    return "The anatomy cannot show whether the gradient table's axes are right."
-
-
-def _on_slices(inspection: Inspection) -> list[str]:
-    slices = inspection.slices
-    if not slices.n_checked:
-        return ["No slice has enough tissue to be checked."]
-    if not slices.flagged.any():
-        line = f"All {slices.n_checked} checked slices agree with the other volumes."
-        if len(inspection.scan.b0_volumes) == 1:
-            line += " The only b0 has nothing to be checked against."
-        return [line]
-    lines = inspection.slice_findings()
-    if inspection.is_repaired and slices.repairable.any():
-        lines.append(f"The fit left out {inspection.describe_repairable()}.")
-    return lines

@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.orientations import io_orientation
 
 from dipy_antipodal.acquisition.orders import best_order, match_rings
-from dipy_antipodal.quality.axes import AnisotropyMap
+from dipy_antipodal.checks.axes import AnisotropyMap
 from dipy_antipodal.reconst.results import ShellMethod, SlabFit, Tissues
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.scan.response import FOD_ORDER

@@ -78,6 +78,17 @@ class NoiseEvidence(NamedTuple):
     likeliest: float | None  # None if the directions cannot tell noise from signal
     is_doubtful: bool = False  # whether fine detail may have passed for noise
 
+    def before_resampling(self, noise_kept: float) -> "NoiseEvidence":
+        """Return what the measured scan showed, of whose noise this share is left."""
+        if noise_kept == 1 or self.likeliest is None:
+            return self
+        likeliest = self.likeliest / noise_kept
+        b0s = None if self.b0s is None else self.b0s / noise_kept
+        # Interpolation misses some of the b0s' sharp edges, which passes for noise.
+        if b0s is not None and (_sigma_from_b0s(b0s) or 0) > likeliest:
+            b0s = None
+        return self._replace(b0s=b0s, likeliest=likeliest)
+
     @property
     def shown(self) -> float | None:
         """The likeliest sigma, or None if it is so low that no noise stood out."""

@@ -12,8 +12,8 @@ from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.scan.brain import find_brain, mean_images
 from dipy_antipodal.scan.design import Design
+from dipy_antipodal.scan.foreground import find_tissue, is_as_bright
 from dipy_antipodal.scan.sampling import Sample, draw_sample
-from dipy_antipodal.scan.tissue import find_tissue, is_as_bright
 from dipy_antipodal.scan.voxels import Block, Mapper, Voxels, runs_of, spacing_of
 
 _Result = TypeVar("_Result")
@@ -24,7 +24,8 @@ _LEAST_BRAIN = 500  # voxels
 class Acquisition(NamedTuple):
     """What is known of how a scan was acquired. Axes are the image's."""
 
-    to_voxel: np.ndarray  # (3, 3), from the axes of its table
+    to_voxel: np.ndarray = np.eye(3)  # (3, 3), from the axes of its table
+    to_file: np.ndarray = np.eye(3)  # from those to the axes of the table's file
     slice_axis: int = 2
     phase_axis: int | None = None
     phase_axis_source: str = ""  # how that is known, in a few words
@@ -72,11 +73,16 @@ class Scan:
         """Return the scan with its shells at other orders."""
         return self._sharing_brain(Scan(self.voxels, self.table, designs, self.mapper))
 
-    def with_shells(self, table: Table, shells: list[Shell]) -> "Scan":
-        """Return the scan with other shells or axes, at their default orders."""
+    def with_shells(self, shells: list[Shell]) -> "Scan":
+        """Return the scan with other shells in use, at their default orders."""
         return self._sharing_brain(
-            Scan.of_shells(self.voxels, table, shells, self.mapper)
+            Scan.of_shells(self.voxels, self.table, shells, self.mapper)
         )
+
+    def turned(self, matrix: np.ndarray) -> "Scan":
+        """Return the scan with its table in other axes, by an orthogonal (3, 3)."""
+        vectors = self.table.bvecs @ matrix.T
+        return self._sharing_brain(self.realigned(self.voxels, vectors))
 
     def realigned(self, voxels: Voxels, vectors: np.ndarray) -> "Scan":
         """Return the scan after resampling, with the table's turned `vectors` (n, 3).

@@ -50,6 +50,8 @@ class Voxels(Protocol):
     """Whether its blocks have a mask."""
     dtype: np.dtype
     """The floating-point type to fit in."""
+    noise_kept: float
+    """The share of the noise's standard deviation that interpolation has left."""
 
     def read(self, start: int, stop: int) -> Block:
         """Return a run of voxels, counted in the order of storage."""
@@ -80,6 +82,7 @@ class VoxelLayer:
         self.n_volumes = source.n_volumes
         self.has_mask = source.has_mask
         self.dtype = source.dtype
+        self.noise_kept = source.noise_kept
 
     def read(self, start: int, stop: int) -> Block:
         """Return a run of voxels."""
@@ -148,6 +151,13 @@ class Slab:
         if self._block is None:
             self._block = self.voxels.read(self.start, self.stop)
         return self._block
+
+
+def slabs_of(voxels: Voxels, size: int) -> Iterator[Slab]:
+    """Cut a scan into slabs of so many voxels. None is read until it is used."""
+    n_voxels = math.prod(voxels.grid)
+    for start in range(0, n_voxels, size):
+        yield Slab(voxels, start, min(start + size, n_voxels))
 
 
 def runs_of(voxels: Voxels) -> list[range]:

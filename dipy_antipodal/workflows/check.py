@@ -1,6 +1,7 @@
 """The checker command, and its verdict as text or JSON."""
 
 import logging
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -21,14 +22,16 @@ from dipy_antipodal.acquisition.review import (
     protocol_advice,
 )
 from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.corrections.sequence import facts_in, faults_in
+from dipy_antipodal.corrections.step import Records, State
 from dipy_antipodal.declarations import PathLike, at_least_one, option
+from dipy_antipodal.io.metadata import AXES
 from dipy_antipodal.io.names import NIFTI_SUFFIXES
 from dipy_antipodal.io.scanner import Console
 from dipy_antipodal.io.staging import write_files
 from dipy_antipodal.messages import AntipodalError, collect, counted, replay
-from dipy_antipodal.pipeline.options import TableOptions, parse_size
-from dipy_antipodal.quality.inspection import Inspection
-from dipy_antipodal.quality.motion.poses import Motion
+from dipy_antipodal.pipeline.options import parse_size
+from dipy_antipodal.pipeline.table_options import TableOptions
 from dipy_antipodal.workflows.check_inputs import (
     DataCheck,
     TableInput,
@@ -201,9 +204,7 @@ def run_check(options: CheckOptions) -> None:
     motion = None
     if data:
         found = _check_data(data, options, files)
-        sections.append(
-            Section(_data_as_json(found), _data_as_text(found), found.faults())
-        )
+        sections.append(_data_section(found.records))
         motion = found.motion
     if options.out_plot is not None:
         plot = Path(options.out_plot)
@@ -258,12 +259,13 @@ def _design_section(scan: Table, design: Table) -> Section:
 
 def _check_data(
     data: DataCheck, options: CheckOptions, files: dict[Path, bytes]
-) -> Inspection:
+) -> State:
     """Run the checks on the scan, and add any mended table to `files`."""
     with collect() as messages:
         found = data.run(options.max_memory)
         if options.out_bvec is not None:
-            files |= data.mended_file(Path(options.out_bvec), found.axes)
+            axes = facts_in(found.records)["Quality"]["Axes"]
+            files |= data.mended_file(Path(options.out_bvec), axes)
     replay(messages)
     return found
 
@@ -389,55 +391,27 @@ def _shell_as_text(shell: ShellVerdict) -> str:
     return "\n".join(lines)
 
 
-def _data_as_json(found: Inspection) -> dict[str, Any]:
-    """Return what the checks add to the checker's JSON."""
-    axes = found.axes
-    slices = found.slices
-    gain = found.gain
-    change = axes.change
-    return {
-        "axes": {
-            "verdict": axes.verdict,
-            "change": None if change is None else str(change),
-            "matrix": None if change is None else change.matrix.astype(int).tolist(),
-            "margin": axes.margin,
-            "standard_errors": axes.standard_errors,
-            "candidates": list(map(str, axes.candidates)),
-        },
-        "slice_axis": slices.axis,
-        "checked_slices": slices.n_checked,
-        "outliers": [outlier._asdict() for outlier in slices.outliers()],
-        "gain": {
-            "steps": [{"volume": v, "factor": f} for v, f in gain.steps.items()],
-            "drift": gain.drift,
-            "factors": gain.factors.tolist(),
-            "enough_b0s": gain.has_enough_b0s,
-        },
-        "motion": None if found.motion is None else _motion_as_json(found.motion),
-    }
-
-
-def _motion_as_json(motion: Motion) -> dict[str, Any]:
-    displacements = motion.displacements
-    return {
-        "phase_axis": "ijk"[motion.phase_axis],
-        "mean": displacements.mean(),
-        "largest": displacements.max(),
-        "displacements": displacements.tolist(),
-        "matters": motion.matters,
-    }
-
-
-def _data_as_text(found: Inspection) -> str:
-    """Give the verdicts on the axes, the slices, the gain and the motion."""
-    axes = found.axes
-    slices = found.slices
-    return "\n".join(
-        [
-            f"Axes: {axes.verdict}. {axes.explain()}",
-            f"Bad slices: {slices.flagged.sum()} of {slices.n_checked} checked, along "
-            f"image axis {'ijk'[slices.axis]}.",
-            found.gain.verdict(),
-            found.motion_verdict(),
-        ]
+def _data_section(records: Records) -> Section:
+    """Give what the checks found. The JSON holds the sidecar's facts, in lower case."""
+    facts = facts_in(records)
+    quality = facts.pop("Quality")
+    keys = _in_lower_case(quality | {"Motion": None} | facts)
+    slices = (
+        f"Bad slices: {len(quality['Outliers'])} of {quality['CheckedSlices']} "
+        f"checked, along image axis {AXES[quality['SliceAxis']]}."
     )
+    lines = {name: record.summary for name, record in records.items()}
+    text = "\n".join((lines | {"slices": slices}).values())
+    return Section(keys, text, list(faults_in(records).values()))
+
+
+def _in_lower_case(value: Any) -> Any:
+    """Write every key of a JSON value as ``slice_axis``, and not as ``SliceAxis``."""
+    if isinstance(value, list):
+        return list(map(_in_lower_case, value))
+    if not isinstance(value, dict):
+        return value
+    return {
+        re.sub("(?<!^)(?=[A-Z])", "_", key).lower(): _in_lower_case(inner)
+        for key, inner in value.items()
+    }

@@ -11,24 +11,22 @@ import numpy as np
 
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.acquisition.table import Table, change_of_frame
-from dipy_antipodal.declarations import PathLike
+from dipy_antipodal.corrections.sequence import ALL_CHECKS, run_steps, steps_for
+from dipy_antipodal.corrections.step import Request, State
+from dipy_antipodal.declarations import Json, PathLike
 from dipy_antipodal.io.gradients import read_values
 from dipy_antipodal.io.image import Image, read_map, read_scan
 from dipy_antipodal.io.names import gradients_beside
 from dipy_antipodal.io.scanner import Console, read_scanner_values
-from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.io.streams import VoxelFile
 from dipy_antipodal.messages import AntipodalError, warn
+from dipy_antipodal.pipeline.budget import budget_for_checks
 from dipy_antipodal.pipeline.inputs import describe_acquisition, table_in_frame
-from dipy_antipodal.pipeline.options import AUTO, TableOptions, parse_size
-from dipy_antipodal.quality.axes import AxesCheck, Change
-from dipy_antipodal.quality.inspection import Inspection
-from dipy_antipodal.quality.motion.estimation import find_motion, why_no_motion
-from dipy_antipodal.scan.brain import FINDING_BYTES
+from dipy_antipodal.pipeline.options import parse_size
+from dipy_antipodal.pipeline.presets import AUTO
+from dipy_antipodal.pipeline.table_options import TableOptions
+from dipy_antipodal.pipeline.workspace import Workspace
 from dipy_antipodal.scan.scan import Scan
-
-_WORKING_MEMORY = 130_000_000  # bytes, with the interpreter; rounded up from peaks
-_PER_VOLUME = 900_000  # to align the volumes
 
 
 class TableInput(NamedTuple):
@@ -105,55 +103,39 @@ class DataCheck:
     def _images(self) -> list[Image]:
         return [image for image in (self._image, self._mask) if image]
 
-    def run(self, max_memory: str | int) -> Inspection:
-        """Check the axes, the gain, the slices and the motion."""
+    def run(self, max_memory: str | int) -> State:
+        """Take the scan through every step that can merely look."""
         table = self.given.table
         image = self._image
         shells = find_shells(table)
-        unpacked = sum(found.n_bytes for found in self._images() if found.compressed)
-        aligned = 8 * image.n_voxels * image.n_volumes  # at most
-        needed = (
-            _WORKING_MEMORY
-            + FINDING_BYTES * image.n_voxels
-            + _PER_VOLUME * image.n_volumes
-        )
-        room = parse_size(max_memory) - needed
-        if room < 0:
-            warn(
-                f"--max_memory is below the {needed // 10**6} MB that the checks may "
-                "need. They will use as little as possible, but may go over that "
-                "limit."
-            )
-        with Spool(
-            max(min(unpacked + aligned, room), 0), Path(tempfile.gettempdir())
-        ) as spool:
-            source = VoxelFile(image, self._mask, None, spool, table.volumes.tolist())
-            to_voxel = change_of_frame(self._frame, "voxel", image.affine)
-            scan = Scan.of_shells(source, table, shells)
-            acquisition = describe_acquisition(image.path, image.header, to_voxel, None)
-            found = Inspection(scan, acquisition)
-            if not why_no_motion(image.grid, shells) and scan.has_brain:
-                found.motion = find_motion(
-                    scan, acquisition, found.slices.repairable, spool
-                )
-            _ = found.axes  # while the voxels can still be read
-        return found
+        request = Request(checks=ALL_CHECKS)
+        steps = steps_for(request, image.grid, shells)
+        acquisition = describe_acquisition(image.path, image.header, None, steps)
+        to_voxel = change_of_frame(self._frame, "voxel", image.affine)
+        acquisition = acquisition._replace(to_voxel=to_voxel)
+        budget = budget_for_checks(steps, self._images(), parse_size(max_memory))
+        with Workspace(budget, Path(tempfile.gettempdir())) as work:
+            volumes = table.volumes.tolist()
+            voxels = VoxelFile(image, self._mask, None, work.spool, volumes)
+            scan = Scan.of_shells(voxels, table, shells, work.map)
+            return run_steps(work.start(scan, acquisition, request))
 
-    def mended_file(self, path: Path, axes: AxesCheck) -> dict[Path, bytes]:
+    def mended_file(self, path: Path, axes: Json) -> dict[Path, bytes]:
         """Return what ``--out_bvec`` is to hold, by its path, if anything."""
-        if axes.verdict == "undecided":
+        if axes["Verdict"] == "undecided":
             warn(
                 "The axes are undecided: the scan does not show clearly whether the "
                 f"table's axes are flipped or swapped. So {path} is not written."
             )
             return {}
-        return {path: self._table_text(axes.candidates[0], path.suffix == ".b")}
+        change = np.array(axes["Matrix"] or np.eye(3))
+        return {path: self._table_text(change, path.suffix == ".b")}
 
-    def _table_text(self, change: Change, as_mrtrix: bool) -> bytes:
+    def _table_text(self, change: np.ndarray, as_mrtrix: bool) -> bytes:
         # From the file's own numbers, so that lengths and excluded volumes stay.
         bval, bvec, grad = map(self._files.get, ("bval", "bvec", "grad"))
         values = read_values(bval, bvec, grad, self._options.b0_threshold)
-        vectors = np.nan_to_num(values.bvecs, posinf=0, neginf=0) @ change.matrix.T
+        vectors = np.nan_to_num(values.bvecs, posinf=0, neginf=0) @ change.T
         if (frame := "world" if as_mrtrix else "bvec") != self._frame:
             vectors = (
                 vectors @ change_of_frame(self._frame, frame, self._image.affine).T

@@ -8,7 +8,7 @@ from dipy_antipodal.declarations import PathLike
 from dipy_antipodal.io.names import is_pattern
 from dipy_antipodal.messages import AntipodalError, UsageError, collect, replay
 from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.presets import with_preset
+from dipy_antipodal.pipeline.presets import added_by_preset
 from dipy_antipodal.pipeline.run import fit_scan
 from dipy_antipodal.workflows.parsers import Command
 
@@ -64,7 +64,13 @@ def make_options(inputs: Sequence[PathLike], **given: Any) -> FitOptions:
     names = [os.fspath(name) for name in inputs]
     has_grad = given.get("grad") is not None
     _check_file_arguments(names, bids=bool(given.get("bids")), grad=has_grad)
-    return with_preset(inputs, given)
+    if given.get("preset") is None:
+        return FitOptions(inputs, **given)
+    # This checks the two, before they are used.
+    preset = FitOptions(preset=given["preset"], without=given.get("without"))
+    given = {name: value for name, value in given.items() if value is not None}
+    added = added_by_preset(given, preset.without or ())
+    return FitOptions(inputs, **given, **added, from_preset=frozenset(added))
 
 
 def run_fit(options: FitOptions) -> dict[str, list[str]]:

@@ -17,6 +17,7 @@ from dipy_antipodal.acquisition.generate import ORDERINGS, design_table
 from dipy_antipodal.acquisition.orders import DEFAULT_MAX_ORDER
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.corrections.motion.poses import Motion
 from dipy_antipodal.declarations import Options, PathLike, option
 from dipy_antipodal.io.scanner import FORMATS
 from dipy_antipodal.io.staging import write_files
@@ -28,7 +29,6 @@ from dipy_antipodal.messages import (
     replay,
     require_extra,
 )
-from dipy_antipodal.quality.motion.poses import Motion
 from dipy_antipodal.sphere.placement import FREE, MAX_DIRECTIONS, PLACEMENTS
 from dipy_antipodal.workflows.parsers import Command
 

@@ -2,7 +2,9 @@
 
 import io
 import json
+import pickle
 import shutil
+import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from functools import cache
 from pathlib import Path
@@ -14,11 +16,18 @@ from dipy.core.gradients import gradient_table
 from scipy.spatial.transform import Rotation
 
 from anatomy import AFFINE, fibres, whole_head
-from dipy_antipodal import antipodal_gradient_table
+from dipy_antipodal import (
+    AntipodalError,
+    AntipodalFODModel,
+    AntipodalWarning,
+    antipodal_gradient_table,
+    preprocess,
+    read_gradients,
+)
 from dipy_antipodal.workflows import FitAntipodalFlow
 from dipy_antipodal.workflows.cli import fit_main
 from dipy_antipodal.workflows.fit import make_options
-from examples.simulate_head import pose
+from examples.simulate_head import TO_WORLD, pose
 from helpers import (
     ROOT,
     SMALL_64D,
@@ -31,6 +40,7 @@ from helpers import (
     unit,
     write_scan,
 )
+from scoring import rms
 from simulated import BRAIN, SHADING, scanned, write_head
 
 GTAB = antipodal_gradient_table(4, 2000, n_b0=2)
@@ -112,13 +122,65 @@ def test_framewise_displacement_is_powers(tracked):
     assert_close(found, np.abs(np.diff(columns)).sum(axis=0), 1e-4)
 
 
-def test_an_alignment_that_does_not_settle_is_left_out(fit):
-    quick = (*PRESET, "--smooth", 0, "--out_corrected", "c.nii")
-    said = fit(SMALL_64D[0], *quick).succeeded().err
+def test_python_gives_the_presets_scan_mask_and_odfs(tracked):
+    folder, log = tracked
+    image = nib.load(folder / "dwi.nii")
+    gtab = read_gradients(folder / "dwi.bval", folder / "dwi.bvec")
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        scan = preprocess(image, gtab)
+    assert [str(one.message) for one in said] == scan.findings
+    assert all(finding in log for finding in scan.findings)
+    assert all(step.summary.splitlines()[-1] in log for step in scan.steps.values())
+    assert_close(scan.data, load(folder / "c.nii"), 1e-5)
+    assert_close(scan.gtab.bvecs, np.loadtxt(folder / "c.bvec").T, 1e-5)
+    assert scan.mask.dtype == bool and np.all(scan.mask == load(folder / "mask.nii.gz"))
+
+    in_world = gradient_table(scan.gtab.bvals, bvecs=scan.gtab.bvecs @ TO_WORLD)
+    options = {"n_tissues": 3, "correct_bias": True, "smooth": "joint", "spatial": True}
+    model = AntipodalFODModel(in_world, sh_basis="tournier07", **options)
+    expected = load(folder / "fod.nii.gz")
+    found = model.fit(scan.image, scan.mask).shm_coeff
+    assert rms(found - expected) < 1e-3 * rms(expected)
+    assert pickle.loads(pickle.dumps(scan)).steps == scan.steps
+
+
+def test_python_takes_a_mask_leaves_steps_out_and_checks_the_axes():
+    flipped = gradient_table(GTAB.bvals, bvecs=GTAB.bvecs * [1, -1, 1])
+    mine = fibres()[1]
+    with pytest.warns(AntipodalWarning, match="axes do not match"):
+        scan = preprocess(
+            nib.Nifti1Image(head(), AFFINE), flipped, without="motion", mask=mine
+        )
+    assert {"mask", "motion"}.isdisjoint(scan.steps) and np.all(scan.mask == mine)
+    assert np.all(scan.data == head()) and not np.shares_memory(scan.data, head())
+    with pytest.raises(AntipodalError, match="without must be one of mask, gain"):
+        preprocess(head(), GTAB, without=["bias"])
+
+
+@pytest.mark.parametrize("output", [(), ("--out_motion", "motion.tsv")])
+def test_an_alignment_that_does_not_settle_is_left_out(fit, output):
+    quick = (SMALL_64D[0], *PRESET, "--smooth", 0, "--out_corrected", "c.nii", *output)
+    said = fit(*quick).succeeded().err
     assert "leaves out --correct_motion" in said and "did not settle" in said
     assert_close(np.loadtxt("c.bvec")[:, 1:].T, ordinary_table().bvecs[1:], 1e-4)
-    fit(SMALL_64D[0], *quick, "--correct_motion", "--force").succeeded()
+    assert not sidecar("sh.json")["Settings"]["correct_motion"]
+    assert "Already fitted" in fit(*quick, "--skip_existing").out
+    insisting = (*quick, "--correct_motion", "--skip_existing")
+    fit(*insisting).refused("another --correct_motion", "--force")
+    fit(*insisting, "--force").succeeded()
     assert sidecar("sh.json")["Motion"]["Corrected"]
+
+
+def test_a_sidecar_of_0_4_0_that_claims_a_motion_it_left_out_is_seen_through(fit):
+    quick = (SMALL_64D[0], *PRESET, "--smooth", 0, "--skip_existing")
+    fit(*quick).succeeded()
+    old = sidecar("sh.json")
+    del old["Steps"]
+    old["Settings"]["correct_motion"] = True
+    Path("sh.json").write_text(json.dumps(old))
+    assert "Already fitted" in fit(*quick).out
+    fit(*quick, "--correct_motion").refused("another --correct_motion")
 
 
 def test_it_notices_a_flipped_table(fit):
@@ -219,7 +281,8 @@ def test_the_report_shows_one_tissue(fit, slab):
 def test_without_a_brain_the_whole_image_is_fitted(fit, scan):
     Path("wm.txt").write_text("1.7e-3 3e-4 3e-4 100")
     Path("csf.txt").write_text("3e-3 3e-3 3e-3 300")
-    said = fit(scan, *PRESET, "--response", "wm.txt", "csf.txt").succeeded().err
-    assert "fits the whole image" in said and "bias field cannot be found" in said
+    said = fit(scan, *PRESET, "--response", "wm.txt", "csf.txt").succeeded()
+    assert "fits the whole image" in said.err and "Found the brain" not in said.out
+    assert "bias field cannot be found" in said.err
     assert load("mask.nii.gz").all() and (load("fod_bias.nii.gz") == 1).all()
     fit(scan, *PRESET, "--mask", "auto", "--force").refused("No brain")

@@ -47,10 +47,10 @@ from dipy_antipodal.estimators.joint.shapes import (
 )
 from dipy_antipodal.messages import inform, warn
 from dipy_antipodal.scan.design import Design
+from dipy_antipodal.scan.foreground import find_tissue, without_artefacts
 from dipy_antipodal.scan.noise import ENOUGH_B0S, NoiseEvidence
 from dipy_antipodal.scan.rician import rician_amplitude, rician_variance
 from dipy_antipodal.scan.sampling import Sample, draw_sample
-from dipy_antipodal.scan.tissue import find_tissue, without_artefacts
 from dipy_antipodal.scan.voxels import Slab
 from dipy_antipodal.sphere.harmonics import (
     BASIS_SCALE,

@@ -17,7 +17,7 @@ from dipy_antipodal.sphere.products import PRODUCT_ORDER
 PRIOR_VERSION = 1
 """Stored networks depend on their terms and inputs. Raise it if those change."""
 
-FOD_VERSION = 2
+FOD_VERSION = max(migration.FOD_SETTINGS)
 """A prior keeps the deconvolution that it was learnt with. Raise it if that changes."""
 
 MOST_CLASSES, MOST_SHELLS, MOST_UNITS = 64, 200, 256
@@ -120,7 +120,7 @@ class JointPrior(Prior):
     fine: Mixture  # of what the powers leave over
     shapes: Networks = field(default_factory=dict)
     neighbours: Networks = field(default_factory=dict)
-    fod_version: int = 1
+    fod_version: int = migration.UNSTATED_FOD_VERSION
 
     @property
     def order(self) -> int:
@@ -145,14 +145,13 @@ class JointPrior(Prior):
         return self.to_json()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "version" not in state:
-            state = _encode(migration.joint_prior_fields(state)) | {"version": 1}
-        vars(self).update(vars(self.from_json(state)))
+        content = migration.joint_prior_json(state, _encode)
+        vars(self).update(vars(self.from_json(content)))
 
     def to_json(self) -> dict[str, Any]:
         """Return the prior as plain values. Arrays are float32, in Base64."""
         content = {"kind": "joint", "version": PRIOR_VERSION} | _encode(self)
-        if self.fod_version == 1:  # resuming knows such a prior by its hash as stored
+        if self.fod_version == migration.UNSTATED_FOD_VERSION:
             del content["fod_version"]
         return content
 
@@ -178,7 +177,7 @@ class JointPrior(Prior):
                 _decode_parts(Mixture, content["fine"]),
                 _decode_networks(content["shapes"]),
                 _decode_networks(content["neighbours"]),
-                content.get("fod_version", 1),
+                content.get("fod_version", migration.UNSTATED_FOD_VERSION),
             )
             _check(prior)
         except ValueError as error:

@@ -1,4 +1,4 @@
-"""Find and correct head motion and eddy currents.
+"""Find head motion and eddy currents.
 
 Volumes with different directions do not look alike, so each is aligned to its own
 prediction from the others, as by Andersson and Sotiropoulos (NeuroImage 125, 2016).
@@ -10,5 +10,4 @@ docs/method.md gives the method. Read the files in this order:
 - `anchoring.py` ties those groups together, and parts motion from eddy currents.
 - `matching.py` compares two groups' images, where time ties them only loosely.
 - `estimation.py` takes a scan through these steps.
-- `resampling.py` moves every volume into the space of the first b0, with `splines.py`.
 """

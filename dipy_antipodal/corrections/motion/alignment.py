@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.io.spool import Spool, VolumeStore
-from dipy_antipodal.quality.motion.poses import (
+from dipy_antipodal.corrections.motion.poses import (
     RIGID_CHANGES,
     Poses,
     identities,
     rms_distances,
 )
-from dipy_antipodal.quality.motion.prediction import Predictor
+from dipy_antipodal.corrections.motion.prediction import Predictor
+from dipy_antipodal.io.spool import Spool, VolumeStore
 from dipy_antipodal.scan.grids import (
     bounding_box,
     cell_counts,
@@ -35,6 +35,10 @@ _DEEP = 0.06  # the inner points lie at least so deep in the brain
 _ROOM = 0.2  # the images reach so far, for the head to move in
 _SETTLED = 0.0003  # a stage ends when no volume moves further than this
 _OUTLIER = 3.0  # in RMS residuals. A point as far off as this counts a half.
+_COST_OF_MOVING = 100  # in squared residuals, for a move as large as the brain
+_RIDGE = 1e-6
+_N_AFFINE = 12  # the numbers of a change. A log gain follows them.
+_N_UNKNOWNS = _N_AFFINE + 1
 _LEAST_SEEN = 0.1  # of the points. A volume that shows fewer cannot be aligned.
 
 
@@ -398,24 +402,26 @@ def _gauss_newton(
     """
     residuals = predicted[0] - values
     if not np.any(residuals, where=is_seen):
-        return np.zeros(13), 0.0
+        return np.zeros(_N_UNKNOWNS), 0.0
     scale = 1.25 * np.abs(residuals).mean(where=is_seen)  # the RMS, if it were Gaussian
     roots = np.where(is_seen, 1 / np.hypot(scale, residuals / _OUTLIER), 0)
     weighted = predicted * roots
-    columns = np.empty((14, len(values)), np.float32)
-    np.multiply(weighted[1:, None], points, out=columns[:12].reshape(3, 4, -1))
-    columns[12] = weighted[0]
-    columns[13] = residuals * roots
+    columns = np.empty((_N_UNKNOWNS + 1, len(values)), np.float32)
+    by_affine = columns[:_N_AFFINE].reshape(3, 4, -1)
+    np.multiply(weighted[1:, None], points, out=by_affine)
+    columns[_N_AFFINE] = weighted[0]
+    columns[-1] = residuals * roots
     products = (columns @ columns.T).astype(float)
+    curvature = products[:-1, :-1]
+    pull = products[:-1, -1]
 
-    basis = np.zeros((len(freedoms) + 1, 13))
-    basis[:-1, :12] = freedoms.reshape(-1, 12)
-    basis[-1, 12] = 1
+    basis = np.zeros((len(freedoms) + 1, _N_UNKNOWNS))
+    basis[:-1, :_N_AFFINE] = freedoms.reshape(-1, _N_AFFINE)
+    basis[-1, _N_AFFINE] = 1
     # The distance that a change moves the brain. A slight cost on it settles what the
     # image leaves open, such as a turn of a sphere.
     distance = np.pad(np.kron(np.eye(3), moments), (0, 1))
-    cost = distance * 100 / np.trace(moments) + 1e-6 * np.eye(13)
-    inverse = basis.T @ np.linalg.solve(
-        basis @ (products[:13, :13] + cost) @ basis.T, basis
-    )
-    return inverse @ products[:13, 13], float(np.sqrt(np.sum(inverse * distance)))
+    cost_of_moving = distance * _COST_OF_MOVING / np.trace(moments)
+    cost = cost_of_moving + _RIDGE * np.eye(_N_UNKNOWNS)
+    inverse = basis.T @ np.linalg.solve(basis @ (curvature + cost) @ basis.T, basis)
+    return inverse @ pull, float(np.sqrt(np.sum(inverse * distance)))

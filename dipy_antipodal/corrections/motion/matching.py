@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.quality.motion.alignment import BrainImages
-from dipy_antipodal.quality.motion.poses import (
+from dipy_antipodal.corrections.motion.alignment import BrainImages
+from dipy_antipodal.corrections.motion.poses import (
     RIGID_CHANGES,
     rigid_parameters,
     rigid_transforms,

@@ -5,19 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dipy_antipodal.checks.slice_model import LEAST_CHANGE
+from dipy_antipodal.corrections.motion.alignment import Group
+from dipy_antipodal.corrections.motion.estimation import groups_of
+from dipy_antipodal.corrections.motion.prediction import Predictor
+from dipy_antipodal.corrections.splines import resample
+from dipy_antipodal.corrections.warp import Warp
 from dipy_antipodal.io.spool import Spool, VolumeStore
-from dipy_antipodal.quality.motion.alignment import Group
-from dipy_antipodal.quality.motion.estimation import groups_of
-from dipy_antipodal.quality.motion.poses import Motion
-from dipy_antipodal.quality.motion.prediction import Predictor
-from dipy_antipodal.quality.motion.splines import resample
-from dipy_antipodal.quality.slice_model import LEAST_CHANGE
 from dipy_antipodal.scan.scan import Acquisition, Scan
 from dipy_antipodal.scan.voxels import Block, VoxelLayer, Voxels, runs_of
 
 _NEAREST_DIRECTIONS = 24  # a bad slice is predicted from at most so many volumes
 _NEAR_SLICES = 2  # a volume that is bad so near does not help to predict another
 _FILLING_ROUNDS = 3
+_SPLINE_MARGIN = 3  # slices
+_NOISE_VOXELS = 500  # at which the loss of noise is worked out
 
 
 class Resampled(NamedTuple):
@@ -31,8 +33,9 @@ class Resampled(NamedTuple):
 class _StoredVoxels(VoxelLayer):
     """An image whose values have been replaced. Its mask and noise map stay."""
 
-    def __init__(self, source: Voxels, store: VolumeStore) -> None:
+    def __init__(self, source: Voxels, store: VolumeStore, noise_kept: float) -> None:
         super().__init__(source)
+        self.noise_kept = noise_kept
         self.dtype = store.dtype
         self._store = store
 
@@ -57,31 +60,24 @@ class Resampler:
     def __init__(
         self,
         scan: Scan,
-        motion: Motion,
+        warp: Warp,
         acquisition: Acquisition,
         bad_slices: np.ndarray,
         spool: Spool,
     ) -> None:
         self._scan = scan
-        self._volumes = motion.volumes
-        self._transforms = motion.voxel_transforms
+        self._volumes = scan.table.volumes
+        self._warp = warp
         self._slice_axis = acquisition.slice_axis
         self._bad_slices = bad_slices
         self._store = VolumeStore(spool, scan.voxels.grid, scan.n_volumes)
-        turned = motion.turned(scan.table.bvecs, acquisition.to_voxel)
+        turned = warp.turned(scan.table.bvecs, acquisition.to_voxel)
         shells = scan.realigned(scan.voxels, turned).shells
         self._groups = groups_of(scan.table, shells, acquisition.to_voxel)
-        self._nearest = False
 
-    def run(
-        self, advance: Callable[[], object] = lambda: None, nearest: bool = False
-    ) -> Resampled:
-        """Resample, and call `advance` after each volume.
-
-        Taking the `nearest` voxel in place of a spline leaves the noise as it is.
-        """
+    def run(self, advance: Callable[[], object] = lambda: None) -> Resampled:
+        """Resample, and call `advance` after each volume."""
         scan = self._scan
-        self._nearest = nearest
         for _ in scan.mapper(self._move_measured, range(len(self._volumes))):
             advance()
         brain = scan.brain_or_all.ravel("F")
@@ -94,7 +90,15 @@ class Resampler:
             return int(np.count_nonzero(is_unseen & brain[run.start : run.stop]))
 
         n_unseen = sum(scan.mapper(fill, runs_of(scan.voxels)))
-        return Resampled(_StoredVoxels(scan.voxels, self._store), replaced, n_unseen)
+        voxels = _StoredVoxels(scan.voxels, self._store, self._noise_kept(brain))
+        return Resampled(voxels, replaced, n_unseen)
+
+    def _noise_kept(self, brain: np.ndarray) -> float:
+        inside = np.flatnonzero(brain)
+        inside = inside[:: len(inside) // _NOISE_VOXELS | 1]
+        voxels = np.unravel_index(inside, self._scan.voxels.grid, order="F")
+        weighted = np.flatnonzero(~self._scan.table.is_b0)
+        return self._warp.noise_kept(weighted, np.transpose(voxels))
 
     def _measured(self, row: int) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -104,8 +108,7 @@ class Resampler:
         self._move(row, self._measured(row))
 
     def _move(self, row: int, image: np.ndarray) -> None:
-        moved = resample(image, self._transforms[row], self._nearest)
-        self._store.put(self._volumes[row], moved)
+        self._store.put(self._volumes[row], self._warp.apply(row, image))
 
     def _learn(self, group: Group, brain: np.ndarray) -> Predictor | None:
         if len(group.rows) == 1:
@@ -148,10 +151,11 @@ class Resampler:
         row = group.rows[member]
         axis = self._slice_axis
         suspects = np.flatnonzero(self._bad_slices[:, self._volumes[row]])
-        back = np.linalg.inv(self._transforms[row])
+        back = np.linalg.inv(self._warp.transforms[row])
         grid = self._scan.voxels.grid
         # Only a slab around them is predicted, as thick as the motion needs.
-        reach = int(np.abs(back - np.eye(4))[axis] @ [*grid, 1]) + 3
+        largest_shift = np.abs(back - np.eye(4))[axis] @ [*grid, 1]
+        reach = int(largest_shift) + _SPLINE_MARGIN
         slab = slice(max(suspects[0] - reach, 0), suspects[-1] + reach + 1)
         to_slab = np.eye(4)
         to_slab[axis, 3] = -slab.start

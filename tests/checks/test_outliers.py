@@ -10,7 +10,7 @@ from scipy.special import eval_legendre
 
 from anatomy import AFFINE, GRID, dimmed, head
 from dipy_antipodal import antipodal_gradient_table
-from dipy_antipodal.quality import slice_model, slices
+from dipy_antipodal.checks import slice_model, slices
 from helpers import OUTSIDE, fibre_signal, needs_outside_data, table, write_scan
 
 GTAB = table(antipodal_gradient_table(4, 1000).bvecs[1:], n_b0=3)

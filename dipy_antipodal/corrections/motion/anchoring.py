@@ -12,9 +12,9 @@ from collections.abc import Collection
 
 import numpy as np
 
-from dipy_antipodal.quality.motion.alignment import Alignment, BrainImages
-from dipy_antipodal.quality.motion.matching import Offset, find_offsets
-from dipy_antipodal.quality.motion.poses import (
+from dipy_antipodal.corrections.motion.alignment import Alignment, BrainImages
+from dipy_antipodal.corrections.motion.matching import Offset, find_offsets
+from dipy_antipodal.corrections.motion.poses import (
     Poses,
     identities,
     rigid_parameters,

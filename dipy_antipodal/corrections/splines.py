@@ -14,13 +14,10 @@ _VOXELS_AT_A_TIME = 40_000  # so that the work stays in the CPU's cache
 _FAINTEST = 1e-6  # of the bright voxels. Less is only the spline's ringing.
 
 
-def resample(
-    image: np.ndarray, transform: np.ndarray, nearest: bool = False
-) -> np.ndarray:
+def resample(image: np.ndarray, transform: np.ndarray) -> np.ndarray:
     """Return a volume (x, y, z) at its transformed voxels, and NaN beyond its view.
 
-    Stretching a voxel dims it, so the values are multiplied by the Jacobian. Taking the
-    `nearest` voxel in place of the spline leaves the noise as it is.
+    Stretching a voxel dims it, so the values are multiplied by the Jacobian.
     """
     is_finite = np.isfinite(image)
     if np.allclose(transform, np.eye(4), rtol=0, atol=1e-9):
@@ -29,17 +26,13 @@ def resample(
     reverse = [2, 1, 0, 3]
     matrix = transform[np.ix_(reverse, reverse)]
     values = np.ascontiguousarray(np.where(is_finite, image, 0).T, np.float32)
-    if nearest:
-        moved = _nearest(values, matrix)
-    else:
-        moved = values
-        for axis, row in _passes(matrix):
-            moved = _along_axis(moved, axis, row)
-        moved *= np.linalg.det(matrix)
-        if (
-            values.min() >= 0
-        ):  # a magnitude stays one, and an empty background stays empty
-            moved[moved < _FAINTEST * np.quantile(values[::2, ::3, ::3], 0.999)] = 0
+    moved = values
+    for axis, row in _passes(matrix):
+        moved = _along_axis(moved, axis, row)
+    moved *= np.linalg.det(matrix)
+    # A magnitude stays one, and an empty background stays empty.
+    if values.min() >= 0:
+        moved[moved < _FAINTEST * np.quantile(values[::2, ::3, ::3], 0.999)] = 0
     if not is_finite.all():
         moved[_nearest(~is_finite.T, matrix)] = np.nan
     for row, size in zip(matrix[:3], values.shape, strict=True):

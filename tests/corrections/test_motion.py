@@ -22,7 +22,8 @@ from dipy_antipodal import (
     correct_motion,
     read_gradients,
 )
-from dipy_antipodal.quality.motion.splines import resample
+from dipy_antipodal.corrections.splines import resample
+from dipy_antipodal.corrections.warp import Warp
 from helpers import (
     OUTSIDE,
     assert_close,
@@ -294,8 +295,7 @@ def test_it_works_with_the_other_corrections_and_resumes(fit):
     done = fit(scan, *flags.split(), "--max_memory", "100M").succeeded()
     assert "axis is j (from the JSON file)" in done.out
     sidecar = json.loads(Path("sh.json").read_text())
-    # This head has so much detail that half a voxel of misalignment shows as noise.
-    assert SIGMA < sidecar["Model"]["Parameters"]["Sigma"] < 1.8 * SIGMA
+    assert sidecar["Model"]["Parameters"]["Sigma"] == pytest.approx(SIGMA, rel=0.15)
     repaired = {
         (o["Volume"], o["Slice"]): o["Repaired"] for o in sidecar["Quality"]["Outliers"]
     }
@@ -307,6 +307,29 @@ def test_it_works_with_the_other_corrections_and_resumes(fit):
     assert "Already fitted" in fit(scan, *flags.split()).succeeded().out
     Path("dwi.json").write_text('{"PhaseEncodingDirection": "i-"}')
     fit(scan, *flags.split()).refused("another phase-encoding axis")
+
+
+def test_python_warns_of_what_the_command_does_and_turns_the_b_tensors(fit):
+    data = moved().data * np.where(np.arange(len(RINGS.bvals)) < 20, 1, 1.3)
+    weighted = np.flatnonzero(~RINGS.b0s_mask)
+    data[:, :, 14, weighted[:18]] *= np.linspace(0.3, 0.6, 18)
+    scan = write_scan(Path("dwi.nii"), data.astype("f4"), RINGS, AFFINE)
+    logged = fit(scan, "--correct_motion").succeeded().err
+    assert "gain steps" in logged and "beyond repair" in logged
+    gtab = gradient_table(RINGS.bvals, bvecs=RINGS.bvecs, btens="LTE")
+    with pytest.warns(AntipodalWarning) as said:
+        turned = correct_motion(nib.load(scan), gtab).gtab
+    assert logged.splitlines() == [f"WARNING: {one.message}" for one in said]
+    linear = np.einsum("n,ni,nj->nij", turned.bvals, turned.bvecs, turned.bvecs)
+    assert_close(turned.btens, linear)
+
+
+def test_the_noise_that_a_warp_keeps_is_what_scipys_splines_keep(rng):
+    shift = nib.affines.from_matvec(np.eye(3), [0.5, 0.2, -1.3])
+    moved_noise = ndimage.affine_transform(rng.standard_normal((40, 40, 40)), shift)
+    warp = Warp(shift[None], np.eye(3)[None])
+    kept = warp.noise_kept(np.array([0]), np.zeros((1, 3)))
+    assert kept == pytest.approx(moved_noise[3:-3, 3:-3, 3:-3].std(), rel=0.02)
 
 
 def test_joined_runs_are_tied_by_their_b0s_and_inherit_their_axis(fit):

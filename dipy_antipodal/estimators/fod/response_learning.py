@@ -11,6 +11,7 @@ import numpy as np
 from dipy_antipodal.estimators.fod.solver import NonNegativeSolver
 from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.scan.brain import without_rim
+from dipy_antipodal.scan.foreground import without_artefacts
 from dipy_antipodal.scan.noise import Sigma
 from dipy_antipodal.scan.response import (
     FOD_ORDER,
@@ -20,7 +21,6 @@ from dipy_antipodal.scan.response import (
 from dipy_antipodal.scan.rician import rician_amplitude
 from dipy_antipodal.scan.sampling import ENOUGH_TO_CHECK, Sample, draw_sample
 from dipy_antipodal.scan.scan import Scan
-from dipy_antipodal.scan.tissue import without_artefacts
 from dipy_antipodal.sphere.harmonics import (
     BASIS_SCALE,
     axes_of_lines,

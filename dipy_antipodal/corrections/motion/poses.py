@@ -13,6 +13,7 @@ import numpy as np
 # Displacements, in voxels. Below both, resampling would blur more than it mends.
 _LEAST_RMS = 0.15
 _LEAST_LARGEST = 0.4
+_HEAD_RADIUS = 50  # mm, at which framewise displacement counts a turn
 
 RIGID_CHANGES = np.array(
     [np.outer(axis, [0, 0, 0, 1]) for axis in np.eye(3)]
@@ -68,6 +69,12 @@ def rigid_transforms(parameters: np.ndarray) -> np.ndarray:
     head[:, :3, :3] = Rotation.from_rotvec(parameters[:, 3:]).as_matrix()
     head[:, :3, 3] = parameters[:, :3]
     return head
+
+
+def framewise_displacements(parameters: np.ndarray) -> np.ndarray:
+    """Return Power's measure (n - 1,) of `rigid_parameters` (n, 6), in mm."""
+    changes = np.abs(np.diff(parameters, axis=0))
+    return changes[:, :3].sum(axis=1) + _HEAD_RADIUS * changes[:, 3:].sum(axis=1)
 
 
 def rms_distances(differences: np.ndarray, moments: np.ndarray) -> np.ndarray:
@@ -148,14 +155,6 @@ class Motion:
         return bool(
             np.sqrt(np.mean(apart**2)) > _LEAST_RMS or apart.max() > _LEAST_LARGEST
         )
-
-    def turned(self, vectors: np.ndarray, to_voxel: np.ndarray) -> np.ndarray:
-        """Return gradient vectors (n, 3) as the head felt them.
-
-        `to_voxel` (3, 3) takes their own axes to the image's.
-        """
-        rotations = to_voxel.T @ self.poses.head[:, :3, :3] @ to_voxel
-        return np.einsum("nij,ni->nj", rotations, vectors)
 
     def describe(self) -> str:
         """Say in a sentence how far the volumes are displaced."""

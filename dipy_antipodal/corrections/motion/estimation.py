@@ -6,16 +6,16 @@ import numpy as np
 
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.acquisition.table import Table
-from dipy_antipodal.io.spool import Spool
-from dipy_antipodal.messages import listed, plural
-from dipy_antipodal.quality.motion.alignment import (
+from dipy_antipodal.corrections.motion.alignment import (
     STAGES,
     Alignment,
     BrainImages,
     Group,
 )
-from dipy_antipodal.quality.motion.anchoring import anchor, likeliest_phase_axis
-from dipy_antipodal.quality.motion.poses import Motion, rms_distances
+from dipy_antipodal.corrections.motion.anchoring import anchor, likeliest_phase_axis
+from dipy_antipodal.corrections.motion.poses import Motion, rms_distances
+from dipy_antipodal.io.spool import Spool
+from dipy_antipodal.messages import listed, named
 from dipy_antipodal.scan.grids import THINNEST
 from dipy_antipodal.scan.scan import Acquisition, Scan
 
@@ -32,7 +32,9 @@ _MOST_UNCERTAINTY = 0.001
 _MOST_LAST_STEP = 0.005
 
 
-def why_no_motion(grid: tuple[int, ...], shells: list[Shell]) -> str | None:
+def why_motion_cannot_be_found(
+    grid: tuple[int, ...], shells: list[Shell]
+) -> str | None:
     """Say why a scan's motion cannot be found, or return None if it can."""
     most = max(shell.n_distinct for shell in shells)
     if most < LEAST_DIRECTIONS:
@@ -157,13 +159,13 @@ def _doubts(
     if far:
         doubts.append(
             f"The head is over {_MOST_DISPLACEMENT * images.size:.2g} mm from its mean "
-            f"position in {_named(far)}, which is further than the alignment reliably "
-            "reaches. Look at the corrected scan."
+            f"position in {named('volume', far)}, which is further than the alignment "
+            "reliably reaches. Look at the corrected scan."
         )
     if unsettled:
         doubts.append(
-            f"The alignment of {_named(unsettled)} did not settle. Look at the "
-            "corrected scan, and use --exclude for any volume that is spoilt."
+            f"The alignment of {named('volume', unsettled)} did not settle. Look at "
+            "the corrected scan, and use --exclude for any volume that is spoilt."
         )
     if noisy:
         doubts.append(
@@ -175,7 +177,3 @@ def _doubts(
 
 def _b_of(group: Group, table: Table) -> int:
     return round(table.bvals[group.rows].mean())
-
-
-def _named(volumes: list[int]) -> str:
-    return f"{plural('volume', len(volumes))} {listed(sorted(volumes))}"

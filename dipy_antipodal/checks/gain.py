@@ -12,10 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dipy_antipodal.acquisition.review import BUNCHED_SPAN
-from dipy_antipodal.declarations import Json
+from dipy_antipodal.checks.slice_model import direction_covariance
 from dipy_antipodal.estimators.auto import uncorrelated_patterns
-from dipy_antipodal.quality.slice_model import direction_covariance
-from dipy_antipodal.scan.voxels import Block, VoxelLayer, Voxels
 from dipy_antipodal.sphere.placement import first_minimum
 
 # A smaller change is not a finding, though it is still corrected.
@@ -70,22 +68,18 @@ class Gain:
             parts.append(f"drifts by {self.drift:+.1%}")
         return f"The gain {', and '.join(parts)}" if parts else ""
 
+    @property
+    def caveat(self) -> str:
+        """Why a change may have been missed, or "" if none can have been."""
+        if self.has_enough_b0s:
+            return ""
+        return "There are too few b0s to tell every change of gain."
+
     def verdict(self) -> str:
         """Say in a sentence or two what was found, however small."""
-        if self.has_enough_b0s:
-            return f"{self.describe() or 'The gain is steady'}."
-        doubt = "There are too few b0s to tell every change of gain."
-        return f"{self.describe()}. {doubt}" if self.describe() else doubt
-
-
-def describe_gain(gain: Gain) -> Json:
-    """Return the gain as a sidecar holds it."""
-    return {
-        "Steps": [{"Volume": v, "Factor": round(f, 4)} for v, f in gain.steps.items()],
-        "Drift": round(gain.drift, 4),
-        "Factors": gain.factors.round(6).tolist(),
-        "EnoughB0s": gain.has_enough_b0s,
-    }
+        if changes := self.describe():
+            return f"{changes}. {self.caveat}".strip()
+        return self.caveat or "The gain is steady."
 
 
 def find_gain(
@@ -267,30 +261,3 @@ class _Search:
             return log_det + len(rows) * np.log(squares), sizes
 
         return min((solved(*one) for one in self._whitened()), key=lambda s: s[0])[1]
-
-
-class RescaledVoxels(VoxelLayer):
-    """The `Voxels` of a scan, with each volume divided by its factor (volumes,)."""
-
-    def __init__(self, voxels: Voxels, factors: np.ndarray) -> None:
-        super().__init__(voxels)
-        self._factors = factors.astype(voxels.dtype)[:, None]
-
-    def read(self, start: int, stop: int) -> Block:
-        """Return a run of voxels."""
-        return self._rescaled(self.source.read(start, stop))
-
-    def pick(self, positions: np.ndarray) -> Block:
-        """Return some voxels to learn from."""
-        return self._rescaled(self.source.pick(positions))
-
-    def volume(self, index: int) -> np.ndarray:
-        """Return one whole volume."""
-        return np.divide(
-            self.source.volume(index), self._factors[index], dtype=self.dtype
-        )
-
-    def _rescaled(self, block: Block) -> Block:
-        return block._replace(
-            data=np.divide(block.data, self._factors, dtype=self.dtype)
-        )

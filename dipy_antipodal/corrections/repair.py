@@ -6,11 +6,12 @@ comes out as it would without those measurements, and needs no special case.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from dipy_antipodal.checks.slices import SliceCheck
 from dipy_antipodal.estimators.auto import (
     SignalPrior,
     learn_from_tissue,
@@ -19,7 +20,14 @@ from dipy_antipodal.estimators.interface import Estimator, Prediction, Prior, Se
 from dipy_antipodal.estimators.single_shell import AutoEstimator, predict_mean
 from dipy_antipodal.scan.noise import Sigma
 from dipy_antipodal.scan.scan import Scan
-from dipy_antipodal.scan.voxels import BLOCK, Block, VoxelLayer, nonzero, position_along
+from dipy_antipodal.scan.voxels import (
+    BLOCK,
+    Block,
+    VoxelLayer,
+    Voxels,
+    nonzero,
+    position_along,
+)
 
 _LEARNING_ROUNDS = 4  # at most; each learns from what the one before predicted
 _SETTLED = 0.01  # learning ends once so small a share can still come from the start
@@ -143,7 +151,50 @@ class RepairedVoxels(VoxelLayer):
         return block._replace(data=data)
 
 
-def repair(
+class SliceRepair:
+    """The repair of the slices that a check has flagged, worked out when it is needed.
+
+    A `stored` prior predicts on its own shell, in place of a learnt one.
+    """
+
+    def __init__(self, scan: Scan, slices: SliceCheck, stored: Prior | None) -> None:
+        self.scan = scan
+        self._slices = slices
+        self._stored = stored
+
+    @cached_property
+    def _repaired(self) -> RepairedVoxels:
+        slices = self._slices
+        return _learn_and_repair(
+            self.scan, slices.axis, slices.repairable, slices.lost_slices, self._stored
+        )
+
+    @property
+    def voxels(self) -> Voxels:
+        """The scan with predictions in place of the slices that can be repaired."""
+        return self._repaired if self._slices.flagged.any() else self.scan.voxels
+
+    def predict_with(self, estimator: Estimator) -> None:
+        """Let the fit's estimator make the repairs, now that it has learnt."""
+        if self._slices.flagged.any():
+            self._repaired.predict_with(estimator)
+
+    def predicting(self, slice_: int, volume: int) -> Voxels | None:
+        """Return the scan with one slice of one volume predicted, flagged or not.
+
+        There is no prediction for a slice that has lost most of its volumes.
+        """
+        slices = self._slices
+        if slices.lost[slice_, volume]:
+            return None
+        left_out = np.zeros_like(slices.flagged)
+        left_out[slice_] = slices.repairable[slice_]
+        left_out[slice_, volume] = True
+        estimators = self._repaired.estimators
+        return RepairedVoxels(self.scan, slices.axis, left_out, estimators, [])
+
+
+def _learn_and_repair(
     scan: Scan,
     axis: int,
     left_out: np.ndarray,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.quality.gain import Gain, find_gain
-from dipy_antipodal.quality.slice_model import SliceMeans, judge_group
+from dipy_antipodal.checks.gain import Gain, find_gain
+from dipy_antipodal.checks.slice_model import SliceMeans, judge_group
 from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.scan.voxels import Block, position_along
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dipy_antipodal.checks.slice_model import direction_covariance
 from dipy_antipodal.estimators.auto import uncorrelated_patterns
-from dipy_antipodal.quality.slice_model import direction_covariance
 
 # What is searched: the fall in variance from each degree to the next, and the variance
 # of the noise over that of degree 2.

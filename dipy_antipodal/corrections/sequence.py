@@ -1,0 +1,118 @@
+"""The one list of steps. The fit, the checker and Python's functions all run it."""
+
+from dipy_antipodal.acquisition.shells import Shell
+from dipy_antipodal.corrections.step import (
+    LEFT_OUT,
+    Cost,
+    Records,
+    Request,
+    State,
+    Step,
+)
+from dipy_antipodal.corrections.steps.align_volumes import AlignVolumes
+from dipy_antipodal.corrections.steps.even_gain import EvenGain
+from dipy_antipodal.corrections.steps.find_brain import FindBrain, FindBrainAgain
+from dipy_antipodal.corrections.steps.repair_slices import RepairSlices
+from dipy_antipodal.corrections.steps.resample_scan import ResampleScan
+from dipy_antipodal.corrections.steps.verify_axes import VerifyAxes
+from dipy_antipodal.declarations import Json
+from dipy_antipodal.messages import AntipodalError, inform, warn
+
+STEPS: list[Step] = [
+    FindBrain(),
+    EvenGain(),  # it also flags bad slices, before resampling can hide them
+    AlignVolumes(),
+    ResampleScan(),
+    RepairSlices(),
+    FindBrainAgain(),
+    VerifyAxes(),
+]
+
+ALL_CHECKS = frozenset(step.name for step in STEPS if step.can_only_look)
+
+
+def steps_for(
+    request: Request, grid: tuple[int, ...], shells: list[Shell]
+) -> list[Step]:
+    """List the steps that a request asks for, and those that they need, in order.
+
+    A scan is refused here if its `grid` or its `shells` rule out a step that it needs.
+    """
+    names: set[str] = set()
+    added = set(request.corrections | request.checks | request.needed)
+    while added:
+        names |= added
+        for step in [step for step in STEPS if step.name in added]:
+            reason = step.why_not(grid, shells)
+            if reason is None:
+                added |= step.needs(request)
+            elif request.insists_on(step.name):
+                raise AntipodalError(reason)
+        added -= names
+    return [step for step in STEPS if step.name in names]
+
+
+def cost_of(steps: list[Step], n_voxels: int, n_volumes: int) -> Cost:
+    """Return what some steps take together."""
+    if not steps:
+        return Cost()
+    costs = [step.cost(n_voxels, n_volumes) for step in steps]
+    return Cost(
+        memory=sum(cost.memory for cost in costs),
+        thread_memory=max(cost.thread_memory for cost in costs),
+        spool=sum(cost.spool for cost in costs),
+        ticks=sum(cost.ticks for cost in costs),
+    )
+
+
+def run_steps(state: State) -> State:
+    """Take a scan through the steps that its request asks for."""
+    if not (state.request.corrections | state.request.checks | state.request.needed):
+        return state
+    grid = state.scan.voxels.grid
+    shells = state.whole.shells
+    for step in steps_for(state.request, grid, shells):
+        if reason := step.why_not(grid, shells):
+            state = step.leave_out(state, reason)
+        else:
+            state = step.run(state)
+    return state
+
+
+def announce(records: Records) -> None:
+    """Log what each step did, and warn of all that is still wrong or in doubt."""
+    for record in records.values():
+        if record.status != LEFT_OUT:
+            for line in record.summary.splitlines():
+                inform(line)
+    for finding in findings_in(records):
+        warn(finding)
+
+
+def left_out(records: Records) -> list[str]:
+    """Name the steps that could not run."""
+    return [name for name, record in records.items() if record.status == LEFT_OUT]
+
+
+def facts_in(records: Records) -> Json:
+    """Gather the steps' figures. Several steps may add to one key."""
+    facts: Json = {}
+    for record in records.values():
+        for key, values in record.facts.items():
+            facts[key] = facts.get(key, {}) | values
+    return facts
+
+
+def faults_in(records: Records) -> dict[str, str]:
+    """Gather what is still wrong with the data, by each fault's short name."""
+    return {
+        name: text
+        for record in records.values()
+        for name, text in record.faults.items()
+    }
+
+
+def findings_in(records: Records) -> list[str]:
+    """List the faults, and then the doubts about the steps themselves."""
+    doubts = [doubt for record in records.values() for doubt in record.doubts]
+    return [*faults_in(records).values(), *doubts]

@@ -1,0 +1,126 @@
+"""Find head motion and eddy currents, and add them to the warp."""
+
+from dataclasses import replace
+
+from dipy_antipodal.acquisition.shells import Shell
+from dipy_antipodal.corrections.motion.estimation import (
+    N_STEPS,
+    find_motion,
+    why_motion_cannot_be_found,
+)
+from dipy_antipodal.corrections.motion.poses import Motion
+from dipy_antipodal.corrections.step import (
+    CHECKED,
+    CORRECTED,
+    LEFT_OUT,
+    Cost,
+    Request,
+    State,
+    Step,
+    StepRecord,
+)
+from dipy_antipodal.corrections.warp import Warp
+from dipy_antipodal.declarations import Json
+from dipy_antipodal.io.metadata import AXES
+from dipy_antipodal.scan.brain import NO_BRAIN
+
+_UNSETTLED = (
+    "Motion could not be measured, since the alignment did not settle. The figures "
+    "that it gave are not to be trusted."
+)
+
+
+class AlignVolumes(Step):
+    """What ``--correct_motion`` does, short of the resampling."""
+
+    name = "motion"
+    option = "correct_motion"
+
+    def needs(self, request: Request) -> set[str]:
+        """Have the bad slices found, since they must not pull the alignment."""
+        if self.name in request.corrections:
+            return {"gain", "resampling"}
+        return {"gain"}
+
+    def cost(self, n_voxels: int, n_volumes: int) -> Cost:
+        """Return what the samples take, and a sharp and a blurred copy of the scan."""
+        return Cost(
+            memory=900_000 * n_volumes,
+            thread_memory=20_000_000 + 8 * n_voxels,
+            spool=8 * n_voxels * n_volumes,
+            ticks=N_STEPS,
+        )
+
+    def why_not(self, grid: tuple[int, ...], shells: list[Shell]) -> str | None:
+        """Say whether the scan has too few directions or slices."""
+        reason = why_motion_cannot_be_found(grid, shells)
+        return reason and f"Motion cannot be found. {reason}"
+
+    def run(self, state: State) -> State:
+        """Find the motion, and have it corrected if that is asked and worth it."""
+        request = state.request
+        scan = state.whole
+        if not scan.has_brain:
+            return self.leave_out(state, f"Motion cannot be found. {NO_BRAIN}")
+        assert state.slices is not None
+        motion = find_motion(
+            scan, state.acquisition, state.slices.repairable, state.spool, state.advance
+        )
+        state = replace(state, motion=motion)
+        if self.name not in request.corrections:
+            return state.after(self, _uncorrected(motion))
+        if self.name in request.optional and not motion.has_settled:
+            return state.after(self, self._unsettled())
+        warp = None
+        if motion.matters:
+            warp = Warp(motion.voxel_transforms, motion.poses.head[:, :3, :3])
+        return state.after(self, _corrected(motion), warp=warp)
+
+    def _unsettled(self) -> StepRecord:
+        advice = (
+            f"{_UNSETTLED} The scan may be a small crop, or very noisy. To correct it "
+            "all the same, add that option, and --force to replace this result."
+        )
+        return StepRecord(LEFT_OUT, _UNSETTLED, doubts=[self.warning(advice)])
+
+
+def _uncorrected(motion: Motion) -> StepRecord:
+    facts = _facts(motion, False)
+    if not motion.has_settled:
+        return StepRecord(CHECKED, _UNSETTLED, facts=facts)
+    if not motion.matters:
+        summary = f"{motion.describe()} That is too little to matter."
+        return StepRecord(CHECKED, summary, facts=facts)
+    fault = (
+        f"{motion.describe()} A fit takes that for anisotropy: use --correct_motion."
+    )
+    faults = {"the head moves during the scan": fault}
+    return StepRecord(CHECKED, motion.describe(), faults, facts=facts)
+
+
+def _corrected(motion: Motion) -> StepRecord:
+    axis = AXES[motion.phase_axis]
+    summary = f"The phase-encoding axis is {axis} ({motion.phase_axis_source}).\n"
+    summary += motion.describe()
+    if motion.matters:
+        status = CORRECTED
+        summary += " That is corrected."
+    else:
+        status = CHECKED
+        summary += " That is so little that the scan is not resampled."
+    facts = _facts(motion, motion.matters)
+    return StepRecord(status, summary, doubts=motion.doubts, facts=facts)
+
+
+def _facts(motion: Motion, is_corrected: bool) -> Json:
+    displacements = motion.displacements
+    keys = {
+        "PhaseAxis": AXES[motion.phase_axis],
+        "Mean": float(displacements.mean()),
+        "Largest": float(displacements.max()),
+        "Displacements": displacements.tolist(),
+        "Matters": motion.matters,
+        "Settled": motion.has_settled,
+        "Corrected": is_corrected,
+    }
+    return {"Motion": keys}

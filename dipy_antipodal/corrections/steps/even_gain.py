@@ -1,0 +1,112 @@
+"""Find changes of the scanner's gain, and take them out."""
+
+import numpy as np
+
+from dipy_antipodal.checks.gain import LEAST_DRIFT, LEAST_STEP, Gain
+from dipy_antipodal.checks.slices import check_slices
+from dipy_antipodal.corrections.step import (
+    CHECKED,
+    CORRECTED,
+    Cost,
+    Request,
+    State,
+    Step,
+    StepRecord,
+)
+from dipy_antipodal.declarations import Json
+from dipy_antipodal.scan.voxels import Block, VoxelLayer, Voxels
+
+_TOO_FEW_B0S = (
+    "There are too few b0s, spread through the scan, to tell all changes of gain. "
+    "--correct_gain can remove only a change that is large enough to stand out among "
+    "the diffusion-weighted volumes."
+)
+
+
+class EvenGain(Step):
+    """What ``--correct_gain`` does. The same means of slices show the bad ones."""
+
+    name = "gain"
+    option = "correct_gain"
+
+    def needs(self, request: Request) -> set[str]:
+        """Have the bad slices reported, now that they are known."""
+        return {"slices"}
+
+    def cost(self, n_voxels: int, n_volumes: int) -> Cost:
+        """Return what the slices' means and the search take."""
+        return Cost(memory=30_000_000, thread_memory=20_000_000)
+
+    def run(self, state: State) -> State:
+        """Find the gain and the bad slices, and divide by the gain if asked to."""
+        scan = state.scan
+        acquisition = state.acquisition
+        slices, gain = check_slices(
+            state.whole, acquisition.slice_axis, acquisition.run_starts
+        )
+        if self.name not in state.request.corrections:
+            return state.after(self, _uncorrected(gain), slices=slices)
+        if np.ptp(gain.factors):
+            scan = scan.with_voxels(_RescaledVoxels(scan.voxels, gain.factors))
+        record = _corrected(gain, is_from_preset=self.name in state.request.optional)
+        return state.after(self, record, scan=scan, slices=slices)
+
+
+def _uncorrected(gain: Gain) -> StepRecord:
+    faults = {}
+    if changes := gain.describe(LEAST_STEP, LEAST_DRIFT):
+        faults["the gain changes during the scan"] = (
+            f"{changes}. A fit takes that for anisotropy or diffusion: use "
+            "--correct_gain."
+        )
+    return StepRecord(CHECKED, gain.verdict(), faults, facts=_facts(gain, False))
+
+
+def _corrected(gain: Gain, is_from_preset: bool) -> StepRecord:
+    doubts = []
+    if not gain.has_enough_b0s and not is_from_preset:  # most scans have one b0
+        doubts = [_TOO_FEW_B0S]
+    facts = _facts(gain, True)
+    if not gain.describe():
+        summary = f"{gain.verdict()} No gain is corrected."
+        return StepRecord(CHECKED, summary, doubts=doubts, facts=facts)
+    summary = f"{gain.describe()}. That is corrected. {gain.caveat}".strip()
+    return StepRecord(CORRECTED, summary, doubts=doubts, facts=facts)
+
+
+def _facts(gain: Gain, is_corrected: bool) -> Json:
+    keys = {
+        "Steps": [{"Volume": v, "Factor": f} for v, f in gain.steps.items()],
+        "Drift": gain.drift,
+        "Factors": gain.factors.tolist(),
+        "EnoughB0s": gain.has_enough_b0s,
+        "Corrected": is_corrected,
+    }
+    return {"Quality": {"Gain": keys}}
+
+
+class _RescaledVoxels(VoxelLayer):
+    """The `Voxels` of a scan, with each volume divided by its factor (volumes,)."""
+
+    def __init__(self, voxels: Voxels, factors: np.ndarray) -> None:
+        super().__init__(voxels)
+        self._factors = factors.astype(voxels.dtype)[:, None]
+
+    def read(self, start: int, stop: int) -> Block:
+        """Return a run of voxels."""
+        return self._rescaled(self.source.read(start, stop))
+
+    def pick(self, positions: np.ndarray) -> Block:
+        """Return some voxels to learn from."""
+        return self._rescaled(self.source.pick(positions))
+
+    def volume(self, index: int) -> np.ndarray:
+        """Return one whole volume."""
+        return np.divide(
+            self.source.volume(index), self._factors[index], dtype=self.dtype
+        )
+
+    def _rescaled(self, block: Block) -> Block:
+        return block._replace(
+            data=np.divide(block.data, self._factors, dtype=self.dtype)
+        )

@@ -1,0 +1,122 @@
+"""Put predictions in place of bad slices, and say what became of each."""
+
+from dipy_antipodal.checks.slices import SliceCheck
+from dipy_antipodal.corrections.repair import SliceRepair
+from dipy_antipodal.corrections.step import (
+    CHECKED,
+    CORRECTED,
+    Request,
+    State,
+    Step,
+    StepRecord,
+)
+from dipy_antipodal.declarations import Json
+from dipy_antipodal.messages import named
+
+_MOST_LISTED = 5
+
+
+class RepairSlices(Step):
+    """What ``--repair`` does. Resampling has done it already, if it took place."""
+
+    name = "slices"
+    option = "repair"
+
+    def needs(self, request: Request) -> set[str]:
+        """Have the bad slices found."""
+        return {"gain"}
+
+    def run(self, state: State) -> State:
+        """Repair the slices if that is asked and still due, and record them all."""
+        slices = state.slices
+        assert slices is not None
+        scan = state.scan
+        is_asked = self.name in state.request.corrections
+        repair = SliceRepair(state.unmoved or state.whole, slices, state.request.prior)
+        if is_asked and state.unmoved is None:
+            scan = scan.with_voxels(repair.voxels)
+        is_repaired = is_asked or state.unmoved is not None
+
+        status = CHECKED
+        summary = _found(slices, len(scan.b0_volumes))
+        if is_repaired and slices.repairable.any():
+            status = CORRECTED
+            verb = "Repaired" if state.unmoved is None else "Replaced"
+            summary = f"{verb} {_describe_repairable(slices)}."
+        doubts = []
+        if is_asked and not slices.n_checked:
+            doubts = [
+                "No slice has enough tissue to be checked, so --repair does nothing."
+            ]
+        faults = _faults(slices, is_repaired)
+        record = StepRecord(
+            status, summary, faults, doubts, _facts(slices, is_repaired)
+        )
+        return state.after(self, record, scan=scan, repair=repair)
+
+
+def _found(slices: SliceCheck, n_b0s: int) -> str:
+    if not slices.n_checked:
+        return "No slice has enough tissue to be checked."
+    if slices.flagged.any():
+        return f"Bad slices: {slices.flagged.sum()} of {slices.n_checked} checked."
+    text = f"None of {slices.n_checked} slices needs repair."
+    if n_b0s == 1:
+        text += " The only b0 has nothing to be checked against."
+    return text
+
+
+def _faults(slices: SliceCheck, is_repaired: bool) -> dict[str, str]:
+    faults = {}
+    if not is_repaired and slices.repairable.any():
+        faults["some slices are bad"] = (
+            f"The signal is wrong in {_describe_repairable(slices)}. Fit with "
+            "--repair to leave bad slices out."
+        )
+    if lost := slices.lost_slices:
+        faults["some slices are beyond repair"] = (
+            f"Most volumes of a shell are bad in {named('slice', lost)}. That is "
+            "beyond repair, so do not trust the fit there."
+        )
+    return faults
+
+
+def _describe_repairable(slices: SliceCheck) -> str:
+    """Count and name the bad slices that can be repaired."""
+    volumes = slices.bad_volumes
+    repairable = slices.repairable
+    parts = [f"most of {named('volume', volumes)}"] if volumes else []
+    single = [
+        outlier
+        for outlier in sorted(slices.outliers(), key=lambda o: -abs(o.score))
+        if outlier.volume not in volumes and repairable[outlier.slice, outlier.volume]
+    ]
+    parts += [
+        f"slice {outlier.slice} of volume {outlier.volume} ({outlier.change:+.0%})"
+        for outlier in single[:_MOST_LISTED]
+    ]
+    if len(single) > _MOST_LISTED:
+        parts.append(f"{len(single) - _MOST_LISTED} more")
+    return f"{repairable.sum()} of {slices.n_checked} slices: {', '.join(parts)}"
+
+
+def _facts(slices: SliceCheck, is_repaired: bool) -> Json:
+    repaired = slices.repairable & is_repaired
+    outliers = [
+        {
+            "Volume": outlier.volume,
+            "Slice": outlier.slice,
+            "Score": outlier.score,
+            "Change": outlier.change,
+            "Repaired": bool(repaired[outlier.slice, outlier.volume]),
+        }
+        for outlier in slices.outliers()
+    ]
+    keys = {
+        "SliceAxis": slices.axis,
+        "CheckedSlices": slices.n_checked,
+        "Outliers": outliers,
+        "BadVolumes": slices.bad_volumes,
+        "LostSlices": slices.lost_slices,
+    }
+    return {"Quality": keys}

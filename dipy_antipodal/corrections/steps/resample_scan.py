@@ -1,0 +1,79 @@
+"""Apply the warp that the earlier steps have built, in one interpolation."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dipy_antipodal.checks.slices import SliceCheck, check_slices
+from dipy_antipodal.corrections.resampling import Resampler
+from dipy_antipodal.corrections.step import (
+    CORRECTED,
+    Cost,
+    Request,
+    State,
+    Step,
+    StepRecord,
+)
+from dipy_antipodal.messages import counted
+from dipy_antipodal.scan.scan import Scan
+
+_MOST_SHIFT = 3  # slices
+
+
+class ResampleScan(Step):
+    """Moves every volume into the space of the first b0, and turns its direction."""
+
+    name = "resampling"
+    can_only_look = False
+
+    def needs(self, request: Request) -> set[str]:
+        """Have the bad slices found, since they must not leak into their neighbours."""
+        return {"gain"}
+
+    def cost(self, n_voxels: int, n_volumes: int) -> Cost:
+        """Return what the splines of a volume take, and the resampled scan."""
+        return Cost(
+            thread_memory=20_000_000 + 26 * n_voxels,
+            spool=4 * n_voxels * n_volumes,
+            ticks=n_volumes,
+        )
+
+    def run(self, state: State) -> State:
+        """Resample the scan, unless no step wants its voxels moved."""
+        if state.warp is None:
+            return state
+        assert state.slices is not None
+        unmoved = state.whole
+        acquisition = state.acquisition
+        suspects = state.slices.repairable
+        resampler = Resampler(unmoved, state.warp, acquisition, suspects, state.spool)
+        found = resampler.run(state.advance)
+        vectors = state.warp.turned(unmoved.table.bvecs, acquisition.to_voxel)
+        scan = state.scan.realigned(found.voxels, vectors)
+        slices = _still_bad(state.slices, scan, found.replaced)
+        doubts = []
+        if found.n_unseen:
+            doubts.append(
+                f"{counted(found.n_unseen, 'voxel')} of the brain moved out of view "
+                "for a whole shell, and came out as zero."
+            )
+        summary = "Each volume was resampled once, with cubic splines."
+        record = StepRecord(CORRECTED, summary, doubts=doubts)
+        return state.after(self, record, scan=scan, unmoved=unmoved, slices=slices)
+
+
+def _still_bad(slices: SliceCheck, aligned: Scan, replaced: np.ndarray) -> SliceCheck:
+    """Keep only the flags that alignment did not explain.
+
+    `replaced` (slices, volumes) are those that were found to be truly bad.
+    """
+    lost = slices.lost.copy()
+    if lost.any():
+        # A head that leaves a slice darkens it too. Real damage outlasts alignment,
+        # though it may then lie in the slices nearby.
+        n_flagged = check_slices(aligned, slices.axis)[0].flagged.sum(axis=1)
+        for at in slices.lost_slices:
+            nearby = n_flagged[max(at - _MOST_SHIFT, 0) : at + _MOST_SHIFT + 1]
+            if nearby.max() < lost[at].sum() / 2:
+                lost[at] = False
+    return replace(slices, flagged=replaced | lost, lost=lost)

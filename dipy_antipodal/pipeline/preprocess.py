@@ -1,0 +1,149 @@
+"""The corrections of ``--preset tracking``, for Python."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import nibabel as nib
+import numpy as np
+from dipy.core.gradients import GradientTable
+from nibabel.spatialimages import SpatialImage
+from numpy.typing import ArrayLike
+
+from dipy_antipodal.corrections.sequence import STEPS, findings_in
+from dipy_antipodal.corrections.step import Request, StepRecord
+from dipy_antipodal.messages import check_choice, counted, listed
+from dipy_antipodal.pickling import pickled_by_public_name
+from dipy_antipodal.pipeline.in_memory import correct_in_memory, open_in_memory
+from dipy_antipodal.pipeline.presets import TRACKING
+
+
+@pickled_by_public_name
+@dataclass(frozen=True, eq=False, repr=False)
+class PreprocessedScan:
+    """What `preprocess` returns. Give `gtab`, `data` and `mask` to any DIPY model.
+
+    Attributes
+    ----------
+    image : nibabel.Nifti1Image, shape (x, y, z, n)
+        The corrected scan, as float32. It is neither smoothed nor masked.
+    gtab : GradientTable
+        Its table, with each direction turned as the head was, in the same frame as the
+        table that was given.
+    mask : ndarray of bool, shape (x, y, z)
+        The brain, or the mask that was given. With neither, it is true everywhere.
+    steps : dict of str to StepRecord
+        What each step did, or why it did not run, in their order.
+    findings : list of str
+        What is still wrong or in doubt, in sentences. Each was also a warning.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dipy_antipodal import antipodal_gradient_table, preprocess
+    >>> gtab = antipodal_gradient_table(4, 1000)
+    >>> ball = np.linalg.norm(np.indices((20, 20, 20)) - 9.5, axis=0) < 8
+    >>> data = np.where(ball[..., None], 100 * np.exp(-gtab.bvals / 1000), 1.0)
+    >>> scan = preprocess(data, gtab, without=["motion"])
+    >>> scan.data.shape, scan.steps["mask"].status, scan.findings
+    ((20, 20, 20, 16), 'corrected', [])
+    """
+
+    image: nib.Nifti1Image
+    gtab: GradientTable
+    mask: np.ndarray
+    steps: dict[str, StepRecord]
+    findings: list[str]
+
+    @property
+    def data(self) -> np.ndarray:
+        """The image's values, shape (x, y, z, n)."""
+        return np.asarray(self.image.dataobj)
+
+    def __repr__(self) -> str:
+        steps = listed(f"{name} {step.status}" for name, step in self.steps.items())
+        findings = counted(len(self.findings), "finding")
+        return f"<PreprocessedScan of shape {self.image.shape}: {steps}; {findings}>"
+
+
+def preprocess(
+    image: SpatialImage | ArrayLike,
+    gtab: GradientTable,
+    *,
+    without: str | Iterable[str] | None = None,
+    mask: SpatialImage | ArrayLike | None = None,
+    phase_axis: str | int | None = None,
+    frame: str = "bvec",
+    voxel_size: Sequence[float] | None = None,
+    num_threads: int | None = None,
+) -> PreprocessedScan:
+    """Correct a raw head as ``--preset tracking`` does before its fit.
+
+    The brain is found, the gain is evened out, and head motion and eddy currents are
+    corrected. The slices and the table's axes are checked. A step that the scan cannot
+    support is left out, with a warning.
+
+    Parameters
+    ----------
+    image : nibabel image or array_like, shape (x, y, z, n)
+        The scan as it was acquired.
+    gtab : GradientTable
+        Its table, with n volumes.
+    without : str or iterable of str, optional
+        Steps to leave out, among "mask", "gain" and "motion".
+    mask : nibabel image or array_like, shape (x, y, z), optional
+        A mask of your own, which is used in place of the brain that would be found.
+    phase_axis, frame, voxel_size, num_threads : optional
+        As in `correct_motion`.
+
+    Returns
+    -------
+    PreprocessedScan
+
+    Notes
+    -----
+    The preset's fibre ODFs are then those of ``AntipodalFODModel(scan.gtab,
+    n_tissues=3, correct_bias=True, smooth="joint", spatial=True)``, fitted to
+    ``scan.image`` and ``scan.mask``.
+
+    Examples
+    --------
+    The gain of a ball's scan rises by a fifth, halfway through it.
+
+    >>> import numpy as np
+    >>> from dipy_antipodal import antipodal_gradient_table, preprocess
+    >>> gtab = antipodal_gradient_table(4, 1000, n_b0=4)
+    >>> ball = np.linalg.norm(np.indices((20, 20, 20)) - 9.5, axis=0) < 8
+    >>> data = np.where(ball[..., None], 100 * np.exp(-gtab.bvals / 1000), 1.0)
+    >>> data[..., 10:] *= 1.2
+    >>> scan = preprocess(data, gtab, without=["motion"])
+    >>> print(scan.steps["gain"].summary)
+    The gain steps to 1.20 times at volume 10. That is corrected.
+    >>> bool(np.all(scan.mask == ball))
+    True
+    """
+    corrections = _corrections(without)
+    if mask is not None:
+        corrections -= {"mask"}
+    given = open_in_memory(image, gtab, mask, frame, voxel_size)
+    request = Request(corrections, optional=corrections, checks=frozenset({"axes"}))
+    found = correct_in_memory(given, request, phase_axis, num_threads)
+
+    voxels = found.state.scan.voxels
+    inside = voxels.mask_image() if voxels.has_mask else np.ones(voxels.grid, bool)
+    records = found.state.records
+    return PreprocessedScan(
+        found.image,
+        found.gtab,
+        inside.reshape(voxels.shape),
+        records,
+        findings_in(records),
+    )
+
+
+def _corrections(without: str | Iterable[str] | None) -> frozenset[str]:
+    """Name the preset's steps, less those that are to be left out."""
+    names = dict.fromkeys(step.name for step in STEPS if step.option in TRACKING)
+    left_out = [without] if isinstance(without, str) else list(without or ())
+    for name in left_out:
+        check_choice("without", name, names)
+    return frozenset(names.keys() - left_out)

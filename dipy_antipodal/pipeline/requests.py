@@ -1,0 +1,44 @@
+"""Between the fit's options and the steps: what is asked, and what then ran."""
+
+from collections.abc import Collection
+
+from dipy_antipodal.corrections.sequence import ALL_CHECKS, STEPS
+from dipy_antipodal.corrections.step import Request
+from dipy_antipodal.declarations import Json
+from dipy_antipodal.pipeline.options import FitOptions
+from dipy_antipodal.reconst.driver import pools_shells
+
+# The steps that look at a scan for the sake of an option.
+_CHECKS = {
+    "preset": {"axes"},
+    "out_report": set(ALL_CHECKS),
+    "out_summary": {"motion"},
+}
+_NEEDED = {"out_motion": {"motion"}}
+
+
+def request_of(options: FitOptions) -> Request:
+    """Return what the options ask of the steps."""
+    settings = options.record()
+    asked = [step for step in STEPS if step.option and settings[step.option]]
+
+    def called_for(steps_by_option: dict[str, set[str]]) -> frozenset[str]:
+        given = [name for name in steps_by_option if getattr(options, name)]
+        return frozenset().union(*(steps_by_option[name] for name in given))
+
+    return Request(
+        corrections=frozenset(step.name for step in asked),
+        optional=frozenset(s.name for s in asked if s.option in options.from_preset),
+        checks=called_for(_CHECKS),
+        needed=called_for(_NEEDED),
+        sees_all_shells=pools_shells(options.settings) or options.correct_motion,
+        prior=options.settings.prior,
+    )
+
+
+def settings_that_ran(options: FitOptions, left_out: Collection[str]) -> Json:
+    """Return the sidecar's ``Settings``, without the preset's steps `left_out`."""
+    defaults = FitOptions().record()
+    unused = [step.option for step in STEPS if step.name in left_out and step.option]
+    switched_off = {n: defaults[n] for n in unused if n in options.from_preset}
+    return options.record() | switched_off
