@@ -80,11 +80,12 @@ BRAIN_RADII = np.array([62, 78, 55])  # mm
 RAW_GRID = (44, 54, 38)
 
 
-def raw_head(gtab, sigma=20, seed=0):
+def raw_head(gtab, sigma=20, seed=0, skull=0.17, **unusual):
     """Scan an adult's head with 4 mm voxels. Returns the data, and each part's mask.
 
     The brain has ventricles and a rim of fluid. It is joined to the scalp by a thin
-    bridge, and the eyes are as bright on the b0 as the ventricles.
+    bridge, and the eyes are as bright on the b0 as the ventricles. `skull` is a share
+    of the brain's radius, and `unusual` gives parts another b0 and diffusivity.
     """
     points = 4 * (np.moveaxis(np.indices(RAW_GRID), 0, -1) - np.divide(RAW_GRID, 2))
     x, y, z = np.moveaxis(points, -1, 0)
@@ -94,7 +95,7 @@ def raw_head(gtab, sigma=20, seed=0):
         "brain": depth < 1,
         "fluid": (depth < 1) & (depth > 0.96),
         "ventricles": np.linalg.norm((sideways - [10, 0, 5]) / [7, 30, 9], axis=-1) < 1,
-        "scalp": (depth > 1.17) & (depth < 1.29),
+        "scalp": (depth > 1 + skull) & (depth < 1.12 + skull),
         "eyes": np.linalg.norm(sideways - [30, 74, -42], axis=-1) < 12,
         "bridge": (depth > 0.96) & (depth < 1.2) & (x == 0) & (y == 0),
     }
@@ -105,7 +106,7 @@ def raw_head(gtab, sigma=20, seed=0):
         "scalp": (800, 0.7e-3),
         "eyes": (2200, 3e-3),
         "bridge": (1000, 0.8e-3),
-    }
+    } | unusual
     signal = np.zeros((*RAW_GRID, len(gtab.bvals)))
     for name, (b0, diffusivity) in tissues.items():
         signal[parts[name]] = b0 * np.exp(-gtab.bvals * diffusivity)

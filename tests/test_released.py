@@ -20,6 +20,7 @@ from dipy_antipodal import (
     forward_sht,
     read_gradients,
 )
+from dipy_antipodal.estimators.fod.response_learning import LearntResponse
 from dipy_antipodal.estimators.joint import estimator
 from dipy_antipodal.io.responses import read_response
 from dipy_antipodal.reconst import calibration
@@ -88,7 +89,7 @@ def tell_responses(folder, monkeypatch):
 
     def learn_and_replace(*arguments):
         own.append(learn(*arguments)[0])
-        return stored, voxels
+        return LearntResponse(stored, voxels, None)
 
     monkeypatch.setattr(calibration, "learn_response", learn_and_replace)
     return own

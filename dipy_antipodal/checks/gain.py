@@ -26,10 +26,11 @@ _MOST_DEGREES = 6  # of the drift
 _DEGREE_COST = 3.0  # for each degree after the first
 _STEP_COST = 6.0  # a step may lie anywhere, so it needs more
 _AT_B0 = 1.0  # and less at a b0, with which runs begin
-_SHORTEST_RUN = 4  # volumes. Fewer are bad volumes, and not a run.
+SHORTEST_RUN = 4  # volumes. Fewer are bad volumes, and not a run.
 _MOST_TERMS = 24
 _REVISITED = 4  # of the latest terms, which may move when another is added
 _LEAST_NOISE = 0.001
+_STRAIGHT = 0.7  # the correlation of levels with time
 _MOST_VOLUMES = 1500  # beyond it, the search would take longer than a fit
 # The variance that direction gives over the noise's, and its fall with each degree.
 _DIRECTION_SCALES = 10.0 ** np.arange(-1, 7)
@@ -50,12 +51,18 @@ class Gain:
         The smooth change from the first volume to where it is largest, as a share.
     has_enough_b0s : bool
         Whether b0s were spread through the scan. If not, a change may have been missed.
+    is_reordered : bool
+        Whether b0s that are stored together drift as if they had been far apart.
+    unproven_drift : float
+        A steady change that is left in a shell, which may be the directions' doing.
     """
 
     factors: np.ndarray
     steps: dict[int, float]
     drift: float
     has_enough_b0s: bool
+    is_reordered: bool = False
+    unproven_drift: float = 0.0
 
     def describe(self, least_step: float = 0, least_drift: float = 0) -> str:
         """Name the changes that are larger than these, or return ""."""
@@ -96,6 +103,10 @@ def find_gain(
     n_volumes = len(levels)
     has_b0s = len(b0s) > 1 and np.ptp(b0s) >= BUNCHED_SPAN * n_volumes
     groups = [group for group in groups if np.isfinite(levels[group[0]]).all()]
+    # A drift that a bunch of b0s shows says nothing of the volumes far from them.
+    are_bunched = not has_b0s and len(b0s) > 1 and np.isfinite(levels[b0s]).all()
+    if are_bunched:
+        groups = [group for group in groups if group[0][0] not in b0s]
     if not groups or n_volumes > _MOST_VOLUMES:
         return Gain(np.ones(n_volumes), {}, 0.0, False)
 
@@ -110,12 +121,56 @@ def find_gain(
     drift = terms.columns[:, terms.drift] @ sizes[terms.drift]
     if np.ptp(drift) <= _LEAST_TERM:
         drift[:] = 0
+    jumps = np.cumsum(steps)
+    is_reordered = False
+    if are_bunched:
+        own = (levels - jumps)[b0s]
+        is_reordered = _is_steady_change(own - drift[b0s])
+        if is_reordered:
+            drift = _over_the_same_time(drift, own - own[0], b0s, groups)
     return Gain(
-        np.exp(drift + np.cumsum(steps)),
+        np.exp(drift + jumps),
         {int(volume): float(np.exp(steps[volume])) for volume in np.flatnonzero(steps)},
         float(np.expm1(drift[np.abs(drift).argmax()])),
         bool(has_b0s),
+        is_reordered,
+        0.0 if has_b0s else _trend(levels - drift - jumps, groups),
     )
+
+
+def _trend(levels: np.ndarray, groups: list[tuple[np.ndarray, np.ndarray]]) -> float:
+    """Return the change through the fullest group, if a line explains most of it."""
+    volumes = max((volumes for volumes, _ in groups), key=len)
+    if len(volumes) < 2 * SHORTEST_RUN or np.ptp(levels[volumes]) < LEAST_DRIFT:
+        return 0.0
+    if abs(np.corrcoef(volumes, levels[volumes])[0, 1]) < _STRAIGHT:
+        return 0.0
+    slope = np.polyfit(volumes, levels[volumes], 1)[0]
+    return float(np.expm1(slope * np.ptp(volumes)))
+
+
+def _is_steady_change(levels: np.ndarray) -> bool:
+    """Tell whether log levels rise or fall through all of a few volumes."""
+    changes = np.diff(levels)
+    total = abs(changes.sum())
+    is_steady = total > 0.8 * np.abs(changes).sum()
+    is_shared = np.abs(changes).max() < 0.8 * total  # and not one odd volume's
+    return bool(total > LEAST_STEP and is_steady and is_shared)
+
+
+def _over_the_same_time(
+    drift: np.ndarray,
+    b0_drift: np.ndarray,
+    b0s: np.ndarray,
+    shells: list[tuple[np.ndarray, np.ndarray]],
+) -> np.ndarray:
+    """Return the drift of a scan sorted by b, whose groups each span the whole time."""
+    drift = drift.copy()
+    for volumes, _ in shells:
+        course = np.linspace(0, len(b0s) - 1, len(volumes))
+        drift[volumes] = np.interp(course, np.arange(len(b0s)), b0_drift)
+    drift[b0s] = b0_drift
+    return drift
 
 
 class _Terms:
@@ -151,7 +206,7 @@ class _Terms:
         """Tell which steps and bad volumes may be added to the `chosen` terms."""
         taken = self._volumes[np.isin(self.steps, chosen)]
         edges = [0, len(self._volumes), *taken]
-        is_apart = np.abs(self._volumes[:, None] - edges).min(axis=1) >= _SHORTEST_RUN
+        is_apart = np.abs(self._volumes[:, None] - edges).min(axis=1) >= SHORTEST_RUN
         allowed = np.ones(len(self.costs), bool)
         allowed[self.drift] = False
         allowed[self.steps] = is_apart | np.isin(self._volumes, self._run_starts)

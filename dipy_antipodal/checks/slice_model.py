@@ -283,3 +283,10 @@ def _loss_of_majority(
         elif own < _BLANK * nearby:
             loss[i] = -np.log(_BLANK)
     return loss
+
+
+def precision_with_free_mean(covariance: np.ndarray) -> np.ndarray:
+    """Invert the covariance (n, n) of volumes whose mean may be anything."""
+    inverse = np.linalg.inv(covariance)
+    sums = inverse.sum(axis=0)
+    return inverse - np.outer(sums, sums) / sums.sum()

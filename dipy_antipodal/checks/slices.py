@@ -84,12 +84,16 @@ class SliceCheck:
 
 
 def check_slices(
-    scan: Scan, axis: int, run_starts: Collection[int] = ()
+    scan: Scan,
+    axis: int,
+    run_starts: Collection[int] = (),
+    blank: np.ndarray | None = None,
 ) -> tuple[SliceCheck, Gain]:
     """Score every slice along `axis` of every volume, against its shell's others.
 
     The gain is found from the same means, and taken out of them first. `run_starts` are
-    the volumes at which joined runs begin.
+    the volumes at which joined runs begin. In the `blank` (slices, volumes), a
+    prediction stands in for a lost slice, which is judged as the blank that it was.
     """
     groups = [(d.shell.volumes, d.shell.directions) for d in scan.designs]
     groups.append((scan.b0_volumes, np.zeros((len(scan.b0_volumes), 3))))
@@ -103,17 +107,18 @@ def check_slices(
     shape = (scan.voxels.grid[axis], scan.n_volumes)
     scores, changes = np.full((2, *shape), np.nan)
     flagged, lost = np.zeros((2, *shape), bool)
+    is_blank = np.zeros(shape, bool) if blank is None else blank
     for (volumes, directions), means in zip(groups, all_means, strict=True):
         checked = np.flatnonzero(means.n_voxels >= LEAST_VOXELS)
         if not len(checked):
             continue
         log_signal, variance, level, n_voxels = (array[checked] for array in means)
-        factors = gain.factors[volumes]
+        at = np.ix_(checked, volumes)
+        factors = gain.factors[volumes] / np.where(is_blank[at], _DARKEST, 1)
         means = SliceMeans(
             log_signal - np.log(factors), variance, level / factors, n_voxels
         )
         residual, deviation, bad = judge_group(means, directions)
-        at = np.ix_(checked, volumes)
         scores[at] = residual / deviation
         changes[at] = np.expm1(residual)
         flagged[at] = bad

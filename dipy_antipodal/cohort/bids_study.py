@@ -11,9 +11,12 @@ from dipy_antipodal.cohort.scans import Cohort
 from dipy_antipodal.io import bids
 from dipy_antipodal.io.bids import check_derivative, describe_derivative
 from dipy_antipodal.io.image import SIGNATURE
-from dipy_antipodal.messages import AntipodalError, inform, listed, warn
-from dipy_antipodal.pipeline.inputs import role_in_run
+from dipy_antipodal.messages import AntipodalError, inform, is_level, listed, warn
 from dipy_antipodal.pipeline.options import FitOptions
+from dipy_antipodal.pipeline.runs import role_in_run
+
+# What each key of the metadata is, and by what share it may differ between runs.
+_TIMINGS = {"EchoTime": ("echo time", 0.02), "RepetitionTime": ("repetition time", 0.2)}
 
 
 class _Acquisition(NamedTuple):
@@ -71,6 +74,7 @@ class BidsCohort(Cohort):
         if len(runs) > 1:
             inform(f"Joining {listed(run.name for run in runs)}.")
             _warn_of_different_phase_encodings(self._dataset, runs)
+            _warn_of_different_timings(self._dataset, runs)
         return files
 
     def _map(self, pattern: Pattern, scan: Match) -> Path:
@@ -193,9 +197,15 @@ def _warn_of_different_phase_encodings(
     dataset: bids.Inheritance, runs: list[Path]
 ) -> None:
     """Warn if joined runs are distorted differently."""
+    metadata = {run.name: dataset.metadata(run) for run in runs}
     directions = {
-        run.name: dataset.metadata(run).get("PhaseEncodingDirection") for run in runs
+        name: keys.get("PhaseEncodingDirection") or keys.get("PhaseEncodingAxis")
+        for name, keys in metadata.items()
     }
+    if not all("PhaseEncodingDirection" in keys for keys in metadata.values()):
+        # Some give no polarity, so only their axes can be compared.
+        axes = {name: str(found)[0] for name, found in directions.items() if found}
+        directions = dict(axes) if len(set(axes.values())) > 1 else {}
     stated = [direction for direction in directions.values() if direction]
     if len(stated) < 2:
         directions = {run.name: bids.label(run, "dir") for run in runs}
@@ -206,3 +216,16 @@ def _warn_of_different_phase_encodings(
             "The joined runs differ in phase encoding, so their distortions differ "
             f"unless they have been corrected: {each}."
         )
+
+
+def _warn_of_different_timings(dataset: bids.Inheritance, runs: list[Path]) -> None:
+    """Warn if joined runs have other contrasts between their tissues."""
+    for key, (name, tolerance) in _TIMINGS.items():
+        stated = {run.name: dataset.metadata(run).get(key) for run in runs}
+        times = {run: time for run, time in stated.items() if is_level(time) and time}
+        if times and max(times.values()) > (1 + tolerance) * min(times.values()):
+            each = listed(f"{run} has {1000 * t:g} ms" for run, t in times.items())
+            warn(
+                f"The joined runs differ in {name} ({key}): {each}. That changes the "
+                "contrast between tissues, which no correction of gain undoes."
+            )

@@ -17,10 +17,10 @@ from dipy_antipodal.messages import AntipodalError, collect
 from dipy_antipodal.pipeline.inputs import (
     ScanFiles,
     input_files,
-    read_runs,
-    values_of_scan,
 )
 from dipy_antipodal.pipeline.options import FitOptions
+from dipy_antipodal.pipeline.runs import read_runs
+from dipy_antipodal.pipeline.scan_table import values_of_scan
 from dipy_antipodal.reconst.shell_choice import why_left_out
 
 _MAPS = ("mask", "sigma")
@@ -145,7 +145,7 @@ def _why_skipped(cohort: Cohort, scan: Match, options: FitOptions) -> str | None
     most_directions = n_volumes
     try:
         files = cohort.series_files(scan)
-        values = values_of_scan(files, read_runs(files), rules)
+        values, _ = values_of_scan(files, read_runs(files), rules)
         most_directions = n_volumes - int(np.sum(values.bvals <= options.b0_threshold))
         return _why_table_is_skipped(rules.make_table(values), options)
     except AntipodalError:

@@ -13,7 +13,13 @@ from dipy_antipodal.corrections.splines import resample
 from dipy_antipodal.corrections.warp import Warp
 from dipy_antipodal.io.spool import Spool, VolumeStore
 from dipy_antipodal.scan.scan import Acquisition, Scan
-from dipy_antipodal.scan.voxels import Block, VoxelLayer, Voxels, runs_of
+from dipy_antipodal.scan.voxels import (
+    Block,
+    VoxelLayer,
+    Voxels,
+    pick_by_reading,
+    runs_of,
+)
 
 _NEAREST_DIRECTIONS = 24  # a bad slice is predicted from at most so many volumes
 _NEAR_SLICES = 2  # a volume that is bad so near does not help to predict another
@@ -43,8 +49,7 @@ class _StoredVoxels(VoxelLayer):
         return Block(self._store.read(start, stop), *self.source.maps(start, stop))
 
     def pick(self, positions: np.ndarray) -> Block:
-        start, last = positions[[0, -1]].tolist() if len(positions) else (0, 0)
-        return self.read(start, last + 1).take(positions - start)
+        return pick_by_reading(self, positions)
 
     def volume(self, index: int) -> np.ndarray:
         return self._store.get(index)
@@ -75,14 +80,17 @@ class Resampler:
         shells = scan.realigned(scan.voxels, turned).shells
         self._groups = groups_of(scan.table, shells, acquisition.to_voxel)
 
-    def run(self, advance: Callable[[], object] = lambda: None) -> Resampled:
-        """Resample, and call `advance` after each volume."""
+    def run(self, lost: np.ndarray, advance: Callable[[], object]) -> Resampled:
+        """Resample, and call `advance` after each volume.
+
+        The suspects among the `lost` slices (slices, volumes) are replaced in any case.
+        """
         scan = self._scan
         for _ in scan.mapper(self._move_measured, range(len(self._volumes))):
             advance()
         brain = scan.brain_or_all.ravel("F")
         predictors = [self._learn(group, brain) for group in self._groups]
-        replaced = self._mend_slices(predictors)
+        replaced = self._mend_slices(predictors, lost)
         weights = [None if p is None else p.from_all_others() for p in predictors]
 
         def fill(run: range) -> int:
@@ -121,10 +129,12 @@ class Resampler:
         is_usual = np.abs(values) < 20 * np.nanmedian(np.abs(values))
         return Predictor.learn(group.gradients, values[:, is_usual.all(axis=0)])
 
-    def _mend_slices(self, predictors: list[Predictor | None]) -> np.ndarray:
+    def _mend_slices(
+        self, predictors: list[Predictor | None], lost: np.ndarray
+    ) -> np.ndarray:
         """Resample the volumes with bad slices again, and tell which were replaced."""
         suspects = [
-            (group, predictor, member)
+            (group, predictor, member, lost[:, volume])
             for group, predictor in zip(self._groups, predictors, strict=True)
             for member, volume in enumerate(self._volumes[group.rows])
             if predictor is not None and self._bad_slices[:, volume].any()
@@ -145,7 +155,7 @@ class Resampler:
         return replaced
 
     def _replacements(
-        self, group: Group, predictor: Predictor, member: int
+        self, group: Group, predictor: Predictor, member: int, is_lost: np.ndarray
     ) -> tuple[int, dict[int, np.ndarray]]:
         """Return a volume's row, and the prediction of each truly bad slice."""
         row = group.rows[member]
@@ -173,7 +183,8 @@ class Resampler:
             change = abs(measured.take(at, axis)[compared].sum() - total)
             # Where the brain has nearly left a slice, a small error is a large share.
             full = max(abs(total), usual * np.count_nonzero(compared))
-            if not change <= LEAST_CHANGE / 2 * full:  # also if it is NaN
+            is_near = change <= LEAST_CHANGE / 2 * full  # and not NaN
+            if is_lost[at] or not is_near:
                 replacements[at] = expected
         return row, replacements
 

@@ -12,19 +12,23 @@ from dipy_antipodal.corrections.step import (
 from dipy_antipodal.corrections.steps.align_volumes import AlignVolumes
 from dipy_antipodal.corrections.steps.even_gain import EvenGain
 from dipy_antipodal.corrections.steps.find_brain import FindBrain, FindBrainAgain
+from dipy_antipodal.corrections.steps.mend_lost_data import MendLostData
 from dipy_antipodal.corrections.steps.repair_slices import RepairSlices
 from dipy_antipodal.corrections.steps.resample_scan import ResampleScan
 from dipy_antipodal.corrections.steps.verify_axes import VerifyAxes
+from dipy_antipodal.corrections.steps.verify_volumes import VerifyVolumes
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.messages import AntipodalError, inform, warn
 
 STEPS: list[Step] = [
+    MendLostData(),
     FindBrain(),
     EvenGain(),  # it also flags bad slices, before resampling can hide them
     AlignVolumes(),
     ResampleScan(),
     RepairSlices(),
     FindBrainAgain(),
+    VerifyVolumes(),
     VerifyAxes(),
 ]
 

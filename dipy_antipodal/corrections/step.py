@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 from dipy_antipodal.acquisition.shells import Shell, find_shells
 from dipy_antipodal.checks.axes import AnisotropyMap
 from dipy_antipodal.checks.slices import SliceCheck
+from dipy_antipodal.checks.values import ValueCheck
 from dipy_antipodal.corrections.motion.poses import Motion
 from dipy_antipodal.corrections.repair import SliceRepair
 from dipy_antipodal.corrections.warp import Warp
@@ -80,6 +81,8 @@ class Request:
         Steps that are to look, because an output cannot do without what they find.
     sees_all_shells : bool
         Whether the steps go by the whole table, or only by the shells that are fitted.
+    may_drop_volumes : bool
+        Whether a lost volume leaves the table. If not, it is predicted.
     prior : Prior or None
         Predicts bad measurements on its shell, in place of a learnt prior.
     """
@@ -89,6 +92,7 @@ class Request:
     checks: frozenset[str] = frozenset()
     needed: frozenset[str] = frozenset()
     sees_all_shells: bool = True
+    may_drop_volumes: bool = False
     prior: Prior | None = None
 
     def insists_on(self, name: str) -> bool:
@@ -121,6 +125,7 @@ class State:
     warp: Warp | None = None
     unmoved: Scan | None = None
     # What later steps use, and the report draws.
+    values: ValueCheck | None = None
     slices: SliceCheck | None = None
     repair: SliceRepair | None = None
     motion: Motion | None = None
@@ -166,7 +171,7 @@ class Step(ABC):
 
     def needs(self, request: Request) -> set[str]:
         """Name the steps that must run too, if only to look."""
-        return set()
+        return {"values"}
 
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
         """Say what it takes on a scan of this size."""

@@ -8,6 +8,7 @@ from dipy_antipodal.corrections.splines import resample
 
 # Halfway between two voxels, a cubic spline takes this share off the noise's variance.
 _VARIANCE_LOST = 0.244
+_SMALL_SHIFT = 0.1  # voxels
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,12 @@ class Warp:
     def apply(self, row: int, image: np.ndarray) -> np.ndarray:
         """Resample one volume (x, y, z). What it does not show is NaN."""
         return resample(image, self.transforms[row])
+
+    def moves_along(self, axis: int, grid: tuple[int, ...]) -> bool:
+        """Tell whether the middle of any volume moves by much of a voxel that way."""
+        middle = np.r_[np.divide(grid, 2), 1]
+        shifts = self.transforms[:, axis] @ middle - middle[axis]
+        return bool(np.abs(shifts - np.rint(shifts)).max() > _SMALL_SHIFT)
 
     def turns(self, to_voxel: np.ndarray) -> np.ndarray:
         """Return the `rotations` in the axes that `to_voxel` (3, 3) starts from."""

@@ -81,7 +81,7 @@ def _constant_volumes(estimator: Estimator, tissue: Sample) -> np.ndarray:
     if len(faulty):
         numbers = listed(faulty, " ")
         warn(
-            "These volumes hold one value in every voxel, so the fit does without "
+            "These volumes hold one value in every voxel, so nothing is learnt from "
             f"them: {numbers}. Check the scan, and use --exclude {numbers}."
         )
     return constant

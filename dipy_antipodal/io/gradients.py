@@ -16,6 +16,7 @@ from dipy_antipodal.acquisition.table import (
     change_of_frame,
 )
 from dipy_antipodal.declarations import PathLike
+from dipy_antipodal.io.conventions import frame_of_bvec
 from dipy_antipodal.io.numbers import read_numbers
 from dipy_antipodal.messages import AntipodalError, check_choice, counted, warn
 
@@ -53,7 +54,8 @@ def read_gradients(
         The axes of the vectors returned, and so of any fit made with them: those of
         an FSL bvec file, of the image's voxels, or of the scanner. Any frame but the
         file's own needs `affine`. The default is "bvec", or "world" for a `grad`
-        table without `affine`.
+        table without `affine`. A bvec file from QSIPrep, which is in the image's axes,
+        is turned into the other two frames accordingly.
     bvalue_scaling : {"auto", "yes", "no"}, optional
         Whether to multiply b by each vector's squared length. "auto" does so, with a
         warning, if the file holds one nominal b-value and the lengths code the rest.
@@ -86,10 +88,14 @@ def read_gradients(
     >>> gtab.bvecs[2].round(3).tolist()
     [0.0, 0.6, 0.8]
     """
-    table = read_values(bval, bvec, grad, b0_threshold).checked(
+    values = read_values(bval, bvec, grad, b0_threshold)
+    table = values.checked(
         b0_threshold=b0_threshold, exclude=exclude, bvalue_scaling=bvalue_scaling
     )
     own_frame = "bvec" if grad is None else "world"
+    matrix = np.asarray(affine)
+    if bvec is not None and frame in ("voxel", "world") and matrix.shape == (4, 4):
+        own_frame = frame_of_bvec(Path(bvec), *values[1:], matrix)
     return table.turned(_turn_asked_for(own_frame, frame, affine)).to_gtab()
 
 

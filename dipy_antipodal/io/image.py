@@ -6,20 +6,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, cast
+from typing import BinaryIO, cast
 
 import nibabel as nib
 import numpy as np
 from isal.igzip_lib import IsalError
-from nibabel.orientations import inv_ornt_aff, io_orientation
 from nibabel.spatialimages import HeaderDataError
 
 from dipy_antipodal.acquisition.table import MAX_VOLUMES
 from dipy_antipodal.io.gunzip import GZIP_MAGIC, GzipStream
 from dipy_antipodal.io.names import why_not_nifti
+from dipy_antipodal.io.voxel_grid import Placement, VoxelGrid
 from dipy_antipodal.messages import AntipodalError
-
-_DRIFT = 0.01  # of a voxel: headers round their affines
 
 SIGNATURE = "dipy-antipodal"
 _BEST_DEFLATE_RATIO = 1032
@@ -41,38 +39,6 @@ _GEOMETRY = (
 )
 
 
-class VoxelGrid(NamedTuple):
-    """Where an image's voxels lie."""
-
-    shape: tuple[int, ...]  # (3,)
-    affine: np.ndarray  # (4, 4)
-
-    def equals(self, other: "VoxelGrid") -> bool:
-        """Tell whether both have the same voxels in the same order."""
-        unit_cube = np.array(list(np.ndindex(2, 2, 2)))
-        corners = np.c_[unit_cube * other.shape, np.ones(8)]
-        drift = np.abs(corners @ (self.affine - other.affine).T).max()
-        voxel = np.linalg.norm(other.affine[:3, :3], axis=0).min()
-        return self.shape == other.shape and bool(drift <= _DRIFT * voxel)
-
-    def orientation_to(self, other: "VoxelGrid") -> np.ndarray | None:
-        """Return the flips and swaps of axes that give `other`, or None if none do.
-
-        They are a (3, 2) orientation, as in `nibabel.orientations`.
-        """
-        orientation = io_orientation(np.linalg.pinv(other.affine) @ self.affine)
-        if np.isnan(orientation).any():
-            return None
-        shape = tuple(self.shape[axis] for axis in np.argsort(orientation[:, 0]))
-        turned = VoxelGrid(shape, self.affine @ inv_ornt_aff(orientation, self.shape))
-        return orientation if turned.equals(other) else None
-
-    def __str__(self) -> str:
-        affine = self.affine[:3].round(4) + 0  # adding 0 turns -0 into 0
-        rows = [" ".join(f"{x:.5g}" for x in row) for row in affine]
-        return f"shape {self.shape}, affine [{'; '.join(rows)}]"
-
-
 @dataclass(frozen=True)
 class Image:
     """A checked NIfTI file. Its voxels have not been read."""
@@ -86,6 +52,7 @@ class Image:
     scaling: tuple[float, float]  # slope and intercept
     runs: tuple["Image", ...] = ()  # the files of a scan that is joined from several
     orientation: np.ndarray | None = None  # turns a map's axes into its scan's
+    placement: Placement | None = None  # lays a run on the grid of the scan's first
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -106,6 +73,14 @@ class Image:
     def n_volumes(self) -> int:
         """The volumes, along whichever axis they lie."""
         return math.prod(self.shape[3:])
+
+    @property
+    def placements(self) -> np.ndarray | None:
+        """From the scan's voxels to each volume's, (n, 4, 4), if its runs lie apart."""
+        if not any(run.placement for run in self.runs):
+            return None
+        each = [r.placement.remainder if r.placement else np.eye(4) for r in self.runs]
+        return np.repeat(each, [run.n_volumes for run in self.runs], axis=0)
 
     @property
     def n_bytes(self) -> int:
@@ -295,13 +270,7 @@ def join_images(paths: Sequence[Path]) -> Image:
     runs = [read_image(path, is_scan=True) for path in paths]
     runs = [run if run.n_volumes == 1 else read_scan(run.path) for run in runs]
     first = runs[0]
-    for run in runs[1:]:
-        if not run.voxel_grid.equals(first.voxel_grid):
-            raise AntipodalError(
-                f"Runs on different grids cannot be joined: {run.path} has "
-                f"{run.voxel_grid},\nbut {first.path} has {first.voxel_grid}. Register "
-                "them to each other first, or leave --join_runs out."
-            )
+    runs = [first, *(_placed(run, first) for run in runs[1:])]
     n_volumes = sum(run.n_volumes for run in runs)
     if n_volumes > MAX_VOLUMES:
         raise AntipodalError(
@@ -315,3 +284,17 @@ def join_images(paths: Sequence[Path]) -> Image:
         scaling=(1.0, 0.0),  # each run's reader applies its own
         runs=tuple(runs),
     )
+
+
+def _placed(run: Image, first: Image) -> Image:
+    """Return a later run, which says how it is laid on the first one's grid."""
+    if run.voxel_grid.equals(first.voxel_grid):
+        return run
+    placement = run.voxel_grid.placement_on(first.voxel_grid)
+    if placement is None or not (run.is_oriented and first.is_oriented):
+        raise AntipodalError(
+            f"Runs on such different grids cannot be joined: {run.path} has "
+            f"{run.voxel_grid},\nbut {first.path} has {first.voxel_grid}. Register "
+            "them to each other first, or fit them apart."
+        )
+    return replace(run, placement=placement)

@@ -9,6 +9,8 @@ from dipy_antipodal.messages import AntipodalError, warn
 AXES = ("i", "j", "k")
 """The names of an image's axes, as in BIDS."""
 
+_PHASE, _SLICE = 1, 2  # their places in dim_info
+
 
 def slice_axis(path: Path | None, header: Any) -> int:
     """Return the slice axis that the metadata or header names, or else the third."""
@@ -19,14 +21,24 @@ def slice_axis(path: Path | None, header: Any) -> int:
     stated = _stated_axis(path, ["SliceEncodingDirection"], otherwise)
     if stated is not None:
         return stated
-    in_header = header.get_dim_info()[2] if hasattr(header, "get_dim_info") else None
-    return 2 if in_header is None else int(in_header)
+    in_header = _in_header(header, _SLICE)
+    return 2 if in_header is None else in_header
 
 
-def phase_axis(path: Path | None) -> int | None:
-    """Return the phase-encoding axis that the metadata name, if they do."""
+def phase_axis(path: Path | None, header: Any) -> tuple[int | None, str]:
+    """Return the phase-encoding axis that the metadata or header name, and which."""
     keys = ["PhaseEncodingDirection", "PhaseEncodingAxis"]
-    return _stated_axis(path, keys, "The phase-encoding axis is found from the data.")
+    otherwise = "The phase-encoding axis is taken from the header, or from the data."
+    stated = _stated_axis(path, keys, otherwise)
+    if stated is not None:
+        return stated, "from the JSON file"
+    return _in_header(header, _PHASE), "from the header"
+
+
+def _in_header(header: Any, role: int) -> int | None:
+    """Return the axis that a NIfTI header's ``dim_info`` gives a role."""
+    axis = header.get_dim_info()[role] if hasattr(header, "get_dim_info") else None
+    return None if axis is None else int(axis)
 
 
 def _stated_axis(path: Path | None, keys: list[str], otherwise: str) -> int | None:

@@ -15,8 +15,15 @@ from isal import isal_zlib
 from nibabel.orientations import apply_orientation
 
 from dipy_antipodal.io.image import Image, open_stream, reading
-from dipy_antipodal.io.spool import Spool, read_at, write_at
-from dipy_antipodal.scan.voxels import Block, as_mask, as_noise_map, voxel_sizes
+from dipy_antipodal.io.spool import Spool, VolumeStore, read_at, write_at
+from dipy_antipodal.io.voxel_grid import Placement
+from dipy_antipodal.scan.voxels import (
+    Block,
+    as_mask,
+    as_noise_map,
+    pick_by_reading,
+    voxel_sizes,
+)
 
 _CHUNK = 2**21
 
@@ -42,10 +49,11 @@ class VoxelFile:
         advance: Callable[[], object] = lambda: None,
     ) -> None:
         self.grid = self.shape = scan.grid
-        self.spacing = voxel_sizes(scan.affine)
+        self.spacing = voxel_sizes(scan.affine, scan.header)
         self.n_volumes = scan.n_volumes
         self.has_mask = mask is not None
         self.dtype = scan.working_dtype
+        self.is_brain = False
         self.noise_kept = 1.0
         self._mask = None if mask is None else _ImageReader(mask, spool)
         self._whole_mask: np.ndarray | None = None
@@ -74,8 +82,7 @@ class VoxelFile:
 
     def pick(self, positions: np.ndarray) -> Block:
         """Return some voxels. NIfTI files are in Fortran order."""
-        start, last = positions[[0, -1]].tolist() if len(positions) else (0, 0)
-        return self.read(start, last + 1).take(positions - start)
+        return pick_by_reading(self, positions)
 
     def mask_image(self) -> np.ndarray:
         """Return the whole mask, (x, y, z)."""
@@ -106,12 +113,15 @@ class _ImageReader:
         advance: Callable[[], object] = lambda: None,
     ) -> None:
         self.image = image
-        self._files: list[tuple[slice, _FileReader]] = []
+        self._files: list[tuple[slice, _FileReader | _PlacedReader]] = []
         first = 0
         for run in image.runs or (image,):
             stop = first + run.n_volumes
             own = [volume - first for volume in wanted if first <= volume < stop]
+            file: _FileReader | _PlacedReader
             file = _FileReader(run, spool, own, helper, advance)
+            if run.placement is not None:
+                file = _PlacedReader(file, run.placement, spool, own)
             self._files.append((slice(first, stop), file))
             first = stop
         self._turned = None
@@ -221,6 +231,30 @@ class _FileReader:
             scaled = np.multiply(data, slope, dtype=image.working_dtype)
             scaled += intercept
         return scaled
+
+
+class _PlacedReader:
+    """Serves slabs of a run that was taken on another grid than its scan's."""
+
+    def __init__(
+        self,
+        file: _FileReader,
+        placement: Placement,
+        spool: Spool,
+        wanted: Collection[int],
+    ) -> None:
+        self._store = VolumeStore(spool, placement.shape, file.image.n_volumes)
+        for index in wanted:
+            image = file.volume(index).reshape(file.image.grid, order="F")
+            self._store.put(index, placement.apply(image))
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return voxels `start` to `stop`, (volumes, voxels)."""
+        return self._store.read(start, stop)
+
+    def volume(self, index: int) -> np.ndarray:
+        """Return all voxels of one volume, (voxels,)."""
+        return self._store.get(index).ravel("F")
 
 
 def _preallocate(descriptor: int, size: int) -> None:

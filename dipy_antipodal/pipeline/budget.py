@@ -54,11 +54,12 @@ def make_budget(plan: Plan, threads: int) -> Budget:
     slab = _slab_size(plan)
     per_thread = _bytes_for_a_thread(plan, slab)
     memory = _fixed_bytes(plan, per_thread)
-    if steps:  # a corrected copy of the slab, and the report's second reading of it
+    if plan.inputs.checks_slices:
+        # A corrected copy of the slab, and the report's second reading of it.
         per_thread += _REPAIRING_WORK
         per_thread += 2 * slab * image.n_volumes * image.working_dtype.itemsize
     fit = Cost(memory, per_thread, _bytes_to_spool(plan))
-    if steps or plan.options.deconvolves:
+    if any(step.name != "values" for step in steps) or plan.options.deconvolves:
         fit = fit._replace(memory=memory + FINDING_BYTES * image.n_voxels)
     corrections = cost_of(steps, image.n_voxels, image.n_volumes)
     return _share_out(fit, corrections, int(plan.options.max_memory), threads, slab)
@@ -130,7 +131,7 @@ def _fixed_bytes(plan: Plan, per_thread: int) -> int:
     options = plan.options
     settings = options.settings
     fixed = sum({f.kind: f.memory for f in plan.files}.values())
-    may_repair = any(step.can_only_look for step in plan.inputs.steps)
+    may_repair = plan.inputs.checks_slices
     if settings.learns or settings.prior or options.noise.source or may_repair:
         learning = _LEARNING + _LEARNING_PER_VOLUME * image.n_volumes
         fixed += learning

@@ -31,7 +31,7 @@ _CSD_URL = "https://doi.org/10.1016/j.neuroimage.2014.07.061"
 
 def warn_if_mirrored(inputs: ScanInputs) -> None:
     """Warn that directions in the bvec frame will mislead a tracker, if they will."""
-    if inputs.options.frame == "bvec" and is_flipped(inputs.image.affine):
+    if inputs.frame == "bvec" and is_flipped(inputs.image.affine):
         warn_once(
             "The ODF is in the bvec frame, where x is mirrored against this image's "
             "axes, so tracks on it would go astray. To track, use --sh_frame voxel for "
@@ -143,7 +143,7 @@ class _Density(ImageOutput):
         name = {"gm": "Grey matter", "csf": "Cerebrospinal fluid"}[self.quantity]
         response = _deconvolver(run).response.isotropic[self.quantity]
         # A density is the one coefficient of degree 0, which is the same in any basis.
-        encoding = sh_encoding(0, "tournier07", self.inputs.options.frame)
+        encoding = sh_encoding(0, "tournier07", self.inputs.frame)
         return _describe_tissue(name, response) | {"OrientationEncoding": encoding}
 
 
@@ -179,7 +179,7 @@ class PeaksOutput(ImageOutput):
     @property
     def title(self) -> str:
         """What the header says. Vectors have a frame, but no basis."""
-        return f"fibre peaks, {self.inputs.options.frame} frame"
+        return f"fibre peaks, {self.inputs.frame} frame"
 
     @classmethod
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
@@ -202,6 +202,6 @@ class PeaksOutput(ImageOutput):
 
     def extra_keys(self, run: Run) -> Json:
         """Say which axes the vectors are in."""
-        frame = self.inputs.options.frame
+        frame = self.inputs.frame
         encoding = orientation_encoding("3vector", frame) | {"FillValue": "NaN"}
         return {"Frame": frame, "OrientationEncoding": encoding}

@@ -83,7 +83,7 @@ def _as_the_command_reads(image: Any) -> Any:
         return image
     values = np.multiply(stored.get_unscaled(), stored.slope, dtype=np.float32)
     values += stored.inter
-    return nib.Nifti1Image(values, image.affine)
+    return nib.Nifti1Image(values, image.affine, image.header)
 
 
 def correct_in_memory(
@@ -109,6 +109,8 @@ def correct_in_memory(
         state = run_steps(work.start(scan, acquisition, request))
         values = state.scan.voxels.read(0, scan.n_voxels).data
     announce(state.records)
+    if len(state.scan.table.volumes) < len(values):
+        values = values[state.scan.table.volumes]
     # What was not resampled may still be the caller's own array.
     data = voxels.reshape(values).astype(np.float32, copy=state.unmoved is None)
     image = nib.Nifti1Image(data, given.affine, given.header, dtype=np.float32)
@@ -128,14 +130,15 @@ def _axis_name(axis: str | int | None) -> str | None:
 def _corrected_gtab(given: GivenScan, state: State) -> GradientTable:
     """Return the table as the head felt it, with all else that the given one holds."""
     gtab = given.gtab
-    if state.warp is None:
+    kept = state.scan.table.volumes
+    if state.warp is None and len(kept) == len(gtab.bvals):
         return gtab
-    btens = gtab.btens
-    if btens is not None:
+    btens = None if gtab.btens is None else gtab.btens[kept]
+    if btens is not None and state.warp is not None:
         turns = state.warp.turns(given.to_voxel)
         btens = turns.swapaxes(1, 2) @ btens @ turns
     return gradient_table(
-        gtab.bvals,
+        gtab.bvals[kept],
         bvecs=state.scan.table.bvecs,
         big_delta=gtab.big_delta,
         small_delta=gtab.small_delta,

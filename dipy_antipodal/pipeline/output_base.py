@@ -220,8 +220,12 @@ class ImageOutput(Output):
     @property
     def description(self) -> str:
         """The whole text in its header."""
-        axes = f", {self.settings.sh_basis}, {self.inputs.options.frame} frame"
+        axes = f", {self.settings.sh_basis}, {self.inputs.frame} frame"
         return f"{SIGNATURE} {self.title}{axes if self.holds_harmonics else ''}"
+
+    def volumes_in(self, run: Run) -> int:
+        """Return `n_volumes`, less any that the scan turned out to lack."""
+        return self.n_volumes
 
     def checked_values(self, fit: SlabFit, run: Run) -> np.ndarray:
         """Return `values` as they are written."""
@@ -240,7 +244,7 @@ class ImageOutput(Output):
         """Start writing the image."""
         image = self.inputs.image
         path = run.staging[self.path]
-        count = self.n_volumes
+        count = self.volumes_in(run)
         header = output_header(image, None if self.is_3d else count, self.description)
         file: GzipWriter | PlainWriter
         if self.path.suffix == ".gz":

@@ -136,7 +136,7 @@ class _Pam(Output):
 
     @classmethod
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
-        frame = inputs.options.frame
+        frame = inputs.frame
         sh_basis = inputs.options.settings.sh_basis
         mirrored = frame == "bvec" and is_flipped(inputs.image.affine)
         if mirrored or frame == "world" or sh_basis != DEFAULT_BASIS:
@@ -191,7 +191,7 @@ class _Report(Output):
         report = Report(
             inputs.image,
             paths,
-            inputs.options.frame,
+            inputs.frame,
             learnt.fitter.methods(),
             learnt.steps,
             learnt.calibration,

@@ -25,7 +25,8 @@ class PreprocessedScan:
     Attributes
     ----------
     image : nibabel.Nifti1Image, shape (x, y, z, n)
-        The corrected scan, as float32. It is neither smoothed nor masked.
+        The corrected scan, as float32. It is neither smoothed nor masked. A volume that
+        was lost is not in it.
     gtab : GradientTable
         Its table, with each direction turned as the head was, in the same frame as the
         table that was given.
@@ -78,9 +79,9 @@ def preprocess(
 ) -> PreprocessedScan:
     """Correct a raw head as ``--preset tracking`` does before its fit.
 
-    The brain is found, the gain is evened out, and head motion and eddy currents are
-    corrected. The slices and the table's axes are checked. A step that the scan cannot
-    support is left out, with a warning.
+    Lost volumes and slices are kept out, the brain is found, the gain is evened out,
+    and head motion and eddy currents are corrected. The slices and the table's axes are
+    checked. A step that the scan cannot support is left out, with a warning.
 
     Parameters
     ----------
@@ -125,7 +126,12 @@ def preprocess(
     if mask is not None:
         corrections -= {"mask"}
     given = open_in_memory(image, gtab, mask, frame, voxel_size)
-    request = Request(corrections, optional=corrections, checks=frozenset({"axes"}))
+    request = Request(
+        corrections | {"values"},
+        optional=corrections,
+        checks=frozenset({"volumes", "axes"}),
+        may_drop_volumes=True,
+    )
     found = correct_in_memory(given, request, phase_axis, num_threads)
 
     voxels = found.state.scan.voxels

@@ -10,8 +10,10 @@ from dipy_antipodal.reconst.driver import pools_shells
 
 # The steps that look at a scan for the sake of an option.
 _CHECKS = {
-    "preset": {"axes"},
+    "preset": {"volumes", "axes"},
     "out_report": set(ALL_CHECKS),
+    "out_fod": {"values"},
+    "out_peaks": {"values"},
     "out_summary": {"motion"},
 }
 _NEEDED = {"out_motion": {"motion"}}
@@ -26,12 +28,18 @@ def request_of(options: FitOptions) -> Request:
         given = [name for name in steps_by_option if getattr(options, name)]
         return frozenset().union(*(steps_by_option[name] for name in given))
 
+    corrections = frozenset(step.name for step in asked)
+    is_joint = pools_shells(options.settings)
+    if is_joint:  # where a lost volume would spread to every shell
+        corrections |= {"values"}
     return Request(
-        corrections=frozenset(step.name for step in asked),
+        corrections=corrections,
         optional=frozenset(s.name for s in asked if s.option in options.from_preset),
         checks=called_for(_CHECKS),
         needed=called_for(_NEEDED),
-        sees_all_shells=pools_shells(options.settings) or options.correct_motion,
+        sees_all_shells=is_joint or options.correct_motion,
+        # Only that fit keeps its order with any number of directions.
+        may_drop_volumes=is_joint and not options.repair,
         prior=options.settings.prior,
     )
 

@@ -29,6 +29,7 @@ _FORM: Json = {
     "Warnings": [str],
     "Model": {"Parameters": {"Volumes?": [int]}},
     "Steps?": {"*": {"Status": str, "Faults?": {"*": str}}},
+    "LostData?": {"Dropped": [int]},
     "Motion?": {
         "Mean": _NUMBER,
         "Largest": _NUMBER,
@@ -237,11 +238,13 @@ def _difference(sidecar: Json, plan: Plan, shell: int) -> str | None:
             return f"another or an older {role} file"
     parameters = sidecar.get("Model", {}).get("Parameters", {})
     # A shell's name may differ: --shell can give it, and the vectors' lengths too.
-    if parameters.get("Volumes") != plan.inputs.designs[shell].shell.volumes.tolist():
+    dropped = sidecar.get("LostData", {}).get("Dropped", [])
+    volumes = plan.inputs.designs[shell].shell.volumes.tolist()
+    if parameters.get("Volumes") != [v for v in volumes if v not in dropped]:
         return "another --shell"
     acquisition = plan.inputs.acquisition
     axis = acquisition.slice_axis
-    is_checked = any(step.name == "slices" for step in plan.inputs.steps)
+    is_checked = plan.inputs.checks_slices
     if is_checked and axis != sidecar.get("Quality", {}).get("SliceAxis", axis):
         return "another slice axis"
     if plan.options.correct_motion and acquisition.phase_axis is not None:

@@ -84,7 +84,9 @@ def prepare(inputs: ScanInputs, work: Workspace) -> Learnt:
     )
     announce(whole.records | state.records)
 
-    fitter = Fitter(state.scan, options.settings, options.noise)
+    # Checks mend the scan too, for their own sake.
+    scan = state.scan if inputs.request.corrections else measured
+    fitter = Fitter(scan, options.settings, options.noise)
     if state.repair and options.repair and state.unmoved is None:
         # It learnt from a first repair, and may now make a better one.
         state.repair.predict_with(fitter.estimators[0])

@@ -58,7 +58,7 @@ def _describe_image(file: ImageOutput, run: Run) -> Json:
     }
     if file.holds_harmonics:
         order = highest_order(file.n_volumes)
-        frame = file.inputs.options.frame
+        frame = file.inputs.frame
         content["Basis"] = file.settings.sh_basis
         content["Frame"] = frame
         content["OrientationEncoding"] = sh_encoding(

@@ -73,9 +73,7 @@ class _TableFile(Output):
     def open(self, run: Run) -> Writer:
         ending = self.path.suffix
         name, frame = ("mrtrix", "world") if ending == ".b" else ("fsl", "bvec")
-        turn = change_of_frame(
-            self.inputs.options.frame, frame, self.inputs.image.affine
-        )
+        turn = change_of_frame(self.inputs.frame, frame, self.inputs.image.affine)
         text = FORMATS[name](self.image.table(run).turned(turn)).files[ending]
         run.staging[self.path].write_text(text, "ascii")
         return Writer()
@@ -99,17 +97,20 @@ class CorrectedOutput(_ScanOutput):
         """Return the scan's table, with its directions as the head felt them."""
         return run.learnt.whole.scan.table
 
+    def volumes_in(self, run: Run) -> int:
+        """Return how many volumes were neither excluded nor dropped."""
+        return len(self.table(run).volumes)
+
     def values(self, fit: SlabFit) -> np.ndarray:
         """Return the signal in a slab, with zeros for values that are not finite."""
-        data = fit.slab.read().data[self.inputs.table.volumes]
-        return np.nan_to_num(data, copy=False, posinf=0, neginf=0)
+        return np.nan_to_num(fit.slab.read().data, posinf=0, neginf=0)
 
     def checked_values(self, fit: SlabFit, run: Run) -> np.ndarray:
-        """Return `values` of every shell, even of those that are not fitted."""
+        """Return the table's volumes, even of shells that are not fitted."""
         if run.learnt.whole is not run.learnt.steps:
             voxels = run.learnt.whole.scan.voxels
             fit = fit._replace(slab=Slab(voxels, fit.slab.start, fit.slab.stop))
-        return super().checked_values(fit, run)
+        return super().checked_values(fit, run)[self.table(run).volumes]
 
 
 class FittedScan(_ScanOutput):
@@ -221,7 +222,7 @@ def _written_table(inputs: ScanInputs) -> Table:
 def _asked_table(inputs: ScanInputs) -> Table:
     if inputs.options.dwi_table:
         table = inputs.options.other_table or _dense_table(inputs)
-        return table.turned(from_bvec_frame(inputs.options.frame, inputs.image.affine))
+        return table.turned(from_bvec_frame(inputs.frame, inputs.image.affine))
     volumes = [inputs.table.b0_volumes, *(d.shell.volumes for d in inputs.designs)]
     return inputs.table.only(np.concatenate(volumes))
 

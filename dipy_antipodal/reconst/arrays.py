@@ -48,6 +48,7 @@ class VoxelArray:
         self.n_volumes = n_volumes
         self.has_mask = mask is not None
         self.spacing = spacing
+        self.is_brain = False
         self.noise_kept = 1.0
         strides = np.abs(self._data.strides)
         self.order: Literal["C", "F"] = "F"
@@ -176,7 +177,8 @@ def _spacing_of(data: Any, voxel_size: Sequence[float] | None) -> tuple[float, .
     n_axes = len(shape) - 1
     if voxel_size is None:
         affine = getattr(data, "affine", None)
-        return voxel_sizes(np.eye(4) if affine is None else affine)[:n_axes]
+        header = getattr(data, "header", None)
+        return voxel_sizes(np.eye(4) if affine is None else affine, header)[:n_axes]
     sizes = np.ravel(voxel_size).tolist()
     if len(sizes) != n_axes or not all(is_level(s) and s > 0 for s in sizes):
         raise AntipodalError(

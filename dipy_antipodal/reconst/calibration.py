@@ -34,6 +34,7 @@ from dipy_antipodal.scan.voxels import Slab, slabs_of
 _BIAS_VOXELS = 6144
 _ROUGH_BIAS_VOXELS = 2048  # for the field that the responses are learnt without
 _BIAS_BLOCK = 1024
+_MOST_SHADING = 20  # the strongest of five real heads has 5
 
 
 class Calibration(NamedTuple):
@@ -53,13 +54,19 @@ def calibrate(
     fitter = at_full_order(fitter)
     if note := fod_settings(fitter).note:
         inform(note)
-    for_bias = _sample_for_bias(fitter.scan) if correct_bias else None
+    scan = fitter.scan
+    for_bias = None
+    if correct_bias:  # a mask limits the fit, but the coil shades the whole brain
+        scan = scan.in_whole_brain()
+        for_bias = _sample_for_bias(scan)
     sources: dict[str, np.ndarray] = {}
     if response is None:
         n_tissues = tissues_to_learn(n_tissues, len(fitter.scan.designs))
-        response, sources = _learn_response(fitter, n_tissues, for_bias)
+        response, sources, doubt = _learn_response(fitter, scan, n_tissues, for_bias)
+        if doubt:
+            warn(doubt)
     else:
-        _check_response(response, fitter.scan, correct_bias)
+        _check_response(response, scan, correct_bias)
     bias = None
     if for_bias is not None:
         bias = _find_bias(fitter, response, for_bias.thinned(_BIAS_VOXELS))
@@ -77,19 +84,21 @@ def _check_response(response: TissueResponse, scan: Scan, correct_bias: bool) ->
 
 
 def _learn_response(
-    fitter: Fitter, n_tissues: int, for_bias: Sample | None
+    fitter: Fitter, scan: Scan, n_tissues: int, for_bias: Sample | None
 ) -> LearntResponse:
     """Learn from the brain. If its shading is to be corrected, do that first."""
-    scan = fitter.scan
     sample = sample_brain(scan)
-    if for_bias is not None:
-        with collect():  # whatever still holds is said below
-            first = learn_response(sample, scan, fitter.sigmas, n_tissues)[0]
-        if bias := _find_bias(fitter, first, for_bias.thinned(_ROUGH_BIAS_VOXELS)):
-            field = bias.at(sample.positions)
-            field /= np.exp(np.log(field).mean())  # which keeps the data's scale
-            sample = replace(sample, data=sample.data / field)
-    return learn_response(sample, scan, fitter.sigmas, n_tissues)
+    if for_bias is None:
+        return learn_response(sample, scan, fitter.sigmas, n_tissues)
+    with collect():  # whatever still holds is said below
+        first = learn_response(sample, scan, fitter.sigmas, n_tissues)
+    if bias := _find_bias(fitter, first.response, for_bias.thinned(_ROUGH_BIAS_VOXELS)):
+        field = bias.at(sample.positions)
+        field /= np.exp(np.log(field).mean())  # which keeps the data's scale
+        sample = replace(sample, data=sample.data / field)
+    learnt = learn_response(sample, scan, fitter.sigmas, n_tissues)
+    # Dividing has made the noise uneven, and its peaks can then pass for fibres.
+    return learnt._replace(doubt=learnt.doubt or first.doubt)
 
 
 def _sample_for_bias(scan: Scan) -> Sample:
@@ -129,3 +138,9 @@ def _announce_bias(bias: BiasField | None, sample: Sample) -> None:
         f"The bias field runs from {low:.3g} to {high:.3g} across the brain. The "
         "ODFs and the densities are divided by it."
     )
+    if high > _MOST_SHADING * low:
+        warn(
+            f"The bias field is {high / low:.3g} times as high in one part of the "
+            "brain as in another, which few coils can explain. The densities may be "
+            "wrong. Look at the mask and at the field."
+        )

@@ -1,6 +1,8 @@
 """The brain mask, for Python."""
 
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -9,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.acquisition.table import Table
-from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.corrections.sequence import announce, run_steps
+from dipy_antipodal.corrections.step import Request, State
+from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.reconst.arrays import serve_image
-from dipy_antipodal.scan.brain import NO_BRAIN, find_brain, mean_images
-from dipy_antipodal.scan.voxels import spacing_of
+from dipy_antipodal.scan.scan import Acquisition, Scan
 
 
 def brain_mask(
@@ -65,8 +68,9 @@ def brain_mask(
     """
     table = Table.from_gtab(gtab)
     voxels = serve_image(image, table.n_volumes, None, voxel_size)
-    images = mean_images(voxels, table.b0_volumes, find_shells(table))
-    mask = find_brain(*images, spacing_of(voxels))
-    if mask is None:
-        raise AntipodalError(NO_BRAIN)
-    return mask.reshape(voxels.shape)
+    scan = Scan.of_shells(voxels, table, find_shells(table))
+    request = Request(corrections=frozenset({"mask"}))
+    with Spool(0, Path(tempfile.gettempdir())) as spool:
+        state = run_steps(State(scan, Acquisition(), request, spool))
+    announce(state.records)
+    return state.scan.voxels.mask_image().reshape(voxels.shape)

@@ -3,7 +3,8 @@
 With diffusion weighting little but the brain is bright, and only thin bridges join the
 rest to it. The steps are:
 
-1. Find that bright body, and the coil's shading in it, each from the other in turn.
+1. Find that bright body, and the coil's shading in it, each from the other in turn. A
+   large cavity counts as part of it.
 2. Add fluid and lesions. They are bright on the b0 alone, and so are the eyes, but only
    they lie against the brain.
 3. Close the gaps, and draw the edge at the image's own resolution.
@@ -52,6 +53,7 @@ _LEAST_VOXELS = 30
 _DARKEST = 0.5  # on the weighted image
 _DARKEST_B0 = 0.25  # this parts the head from air where weighting cannot
 _FLUID_B0 = 0.9
+_CAVITY = 1.4  # times that of fluid
 _AIR_B0 = 0.4
 
 # Distances, as a share of the brain's half length. They come to 4, 6 and 6 mm in
@@ -62,7 +64,9 @@ _RIM = 0.07
 
 _LEAST_PART = 0.2  # of the largest part of the body
 _LEAST_PART_OF_A_SLAB = 0.04  # which may cut the temporal lobes off from the rest
+_LEAST_CAVITY = 0.01  # of the body, in its core. The eyes are far smaller.
 _LEAST_CONTACT = 0.2  # the share of its surface with which a lesion touches the brain
+_FLAT = 0.35  # of its widest slice, which a mask may not lose from one to the next
 _LEAST_LEFT = 0.3  # a layer is taken off only if it leaves this share of the voxels
 
 # A brain is darker with weighting by this factor, or else brighter than what is around.
@@ -125,12 +129,27 @@ def find_brain(
     if found is None:
         return None
     body, levels = found
+    body = _across_cavities(body, levels, *cells, edges)
     size = half_length(body, edges)
     brain = _with_fluid(body, cells[1] > levels.fluid, size, edges)
     brain = _without_gaps(brain, size, edges)
     if (cell > 1).any():
         brain = _at_full_resolution(brain, levels, cell, weighted, b0)
     return brain
+
+
+def flat_cut(brain: np.ndarray) -> tuple[int, int] | None:
+    """Return an axis and a slice at which a mask ends as no brain does, if it does."""
+    for axis in range(3):
+        areas = np.count_nonzero(brain, axis=tuple({0, 1, 2} - {axis}))
+        if np.count_nonzero(areas) < 2 * THINNEST:  # then even a ball ends abruptly
+            continue
+        changes = np.abs(np.diff(areas))
+        is_cut = changes > _FLAT * areas.max()
+        is_cut &= np.minimum(areas[1:], areas[:-1]) < changes / 2
+        if is_cut.any():
+            return axis, int(np.argmax(is_cut * changes))
+    return None
 
 
 def without_rim(brain: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -255,6 +274,27 @@ def _with_fluid(
     n_touching = np.bincount(labels[touching], minlength=len(sizes))
     joins = n_touching > _LEAST_CONTACT * n_surface
     return body | (grown(body | joins[labels], depth, spacing) & fluid)
+
+
+def _across_cavities(
+    body: np.ndarray,
+    levels: _Levels,
+    weighted: np.ndarray,
+    b0: np.ndarray,
+    spacing: np.ndarray,
+) -> np.ndarray:
+    """Find the body again with any large cavity in it, which may have cut parts off."""
+    if min(body.shape) < THINNEST:  # in a slab, an eye is as large as a cavity
+        return body
+    tissue = levels.is_tissue(weighted, b0)
+    fluid = (b0 > _CAVITY * levels.fluid) & ~tissue
+    depth = _BRIDGE * half_length(body, spacing)
+    labels, sizes = labelled(shrunk(fluid, depth, spacing))
+    is_large = sizes > _LEAST_CAVITY * np.count_nonzero(body)
+    if not is_large.any():
+        return body
+    cavity = grown(is_large[labels], 2 * depth, spacing) & fluid
+    return body | _main_body(tissue | cavity, spacing)
 
 
 def _without_gaps(brain: np.ndarray, size: float, spacing: np.ndarray) -> np.ndarray:

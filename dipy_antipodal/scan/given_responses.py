@@ -148,7 +148,7 @@ def _from_tensors(
     bvals = np.array([0, *(shell.bvals.mean() for shell in fitted)])
 
     def for_each_b(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rising eigenvalues (b-values, 3), and S0 (b-values,)."""
+        """Return the eigenvalues (b-values, 3), and S0 (b-values,)."""
         rows = _counted_rows(len(tensors), table, fitted)
         if len(tensors) == 1:
             rows = [0] * len(fitted)
@@ -159,16 +159,18 @@ def _from_tensors(
                 "them all."
             )
         chosen = tensors[[rows[0], *rows]]
-        return np.sort(chosen[:, :3]), chosen[:, 3]
+        return chosen[:, :3], chosen[:, 3]
 
     isotropic = {}
     for name, tensors in (("gm", given.gm), ("csf", given.csf)):
         if tensors is not None:
             eigenvalues, s0 = for_each_b(tensors)
-            signal = s0 * np.exp(-bvals * eigenvalues.mean(axis=1))
+            # As in scilpy and DIPY, the first is the tissue's diffusivity.
+            signal = s0 * np.exp(-bvals * eigenvalues[:, 0])
             isotropic[name] = BASIS_SCALE * signal
 
     eigenvalues, s0 = for_each_b(given.wm)
+    eigenvalues = np.sort(eigenvalues)
     across = eigenvalues[:, :2].mean(axis=1, keepdims=True)
     along = eigenvalues[:, 2:]
     cosines, weights = np.polynomial.legendre.leggauss(64)

@@ -14,11 +14,24 @@ from dipy_antipodal.scan.brain import find_brain, mean_images
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.scan.foreground import find_tissue, is_as_bright
 from dipy_antipodal.scan.sampling import Sample, draw_sample
-from dipy_antipodal.scan.voxels import Block, Mapper, Voxels, runs_of, spacing_of
+from dipy_antipodal.scan.voxels import (
+    Block,
+    Mapper,
+    MaskedVoxels,
+    Voxels,
+    runs_of,
+    spacing_of,
+)
 
 _Result = TypeVar("_Result")
 
-_LEAST_BRAIN = 500  # voxels
+AS_GIVEN = "as given"
+"""The source of a fact that the user stated."""
+
+LEAST_BRAIN = 500
+"""With fewer voxels, a brain is too small to align."""
+
+_SAME_BRAIN = 0.95  # of a mask lies in the brain that is found
 
 
 class Acquisition(NamedTuple):
@@ -30,6 +43,16 @@ class Acquisition(NamedTuple):
     phase_axis: int | None = None
     phase_axis_source: str = ""  # how that is known, in a few words
     run_starts: Collection[int] = ()  # the volumes at which joined runs begin
+    # (volumes, 4, 4), from the scan's voxels to each volume's, if the runs lie apart
+    placements: np.ndarray | None = None
+
+    def without_unseen(self, flags: np.ndarray) -> np.ndarray:
+        """Clear `flags` (slices, volumes) where a run lay out of view."""
+        flags = flags.copy()
+        if self.placements is not None:
+            for run in np.split(flags, list(self.run_starts), axis=1):
+                run[run.all(axis=1)] = False
+        return flags
 
 
 class Scan:
@@ -97,6 +120,17 @@ class Scan:
             designs.append(Design(table, shell, design.order, design.kind))
         return Scan(voxels, table, designs, self.mapper)
 
+    def without(self, volumes: list[int]) -> "Scan":
+        """Return the scan with some volumes left out. Its shells keep their names."""
+        table = self.table.only(np.setdiff1d(self.table.volumes, volumes))
+        designs = []
+        for design in self.designs:
+            kept = np.flatnonzero(~np.isin(design.shell.volumes, volumes))
+            shell = replace(design.shell.part(kept), given_name=design.shell.b)
+            order = None if design.kind == "exact" else design.order
+            designs.append(Design(table, shell, order, design.kind))
+        return Scan(self.voxels, table, designs, self.mapper)
+
     def _sharing_brain(self, other: "Scan") -> "Scan":
         other._same_head = self
         return other
@@ -131,6 +165,12 @@ class Scan:
     def shells(self) -> list[Shell]:
         """The shells in use."""
         return [design.shell for design in self.designs]
+
+    @property
+    def groups(self) -> list[np.ndarray]:
+        """The volumes of any b0s, and then those of each shell in use."""
+        groups = [self.b0_volumes, *(shell.volumes for shell in self.shells)]
+        return [volumes for volumes in groups if len(volumes)]
 
     @property
     def main_design(self) -> Design:
@@ -197,11 +237,29 @@ class Scan:
         images = mean_images(self.voxels, self.b0_volumes, self.shells, self.mapper)
         return find_brain(*images, self.spacing)
 
+    def in_whole_brain(self) -> "Scan":
+        """Return the scan with its brain in place of a mask that is much unlike it.
+
+        A mask stays if it is about the brain, or if it shows that the brain that was
+        found is wrong.
+        """
+        if not self.voxels.has_mask or self.voxels.is_brain or not self.is_image:
+            return self
+        found = self.find_brain()
+        if found is None:
+            return self
+        mask = self.voxels.mask_image()
+        n_found, n_given, n_both = map(np.count_nonzero, (found, mask, found & mask))
+        is_alike = n_both > _SAME_BRAIN * n_given and n_both > n_found / 2
+        if is_alike or n_both < min(n_found, n_given) / 2:
+            return self
+        return self.with_voxels(MaskedVoxels(self.voxels, found, is_brain=True))
+
     @property
     def has_brain(self) -> bool:
         """Whether a brain was found, or a mask given, that is large enough to align."""
         return self.brain is not None and bool(
-            np.count_nonzero(self.brain) >= _LEAST_BRAIN
+            np.count_nonzero(self.brain) >= LEAST_BRAIN
         )
 
     @property

@@ -14,6 +14,9 @@ BLOCK = 2000
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 """The built-in `map`, or a thread pool's. Results never depend on which."""
 
+_MILLIMETRES = {1: 1000, 3: 0.001}  # in a metre and a micron, by their NIfTI codes
+_SMALLEST_VOXEL = 0.01  # mm
+_LARGEST_VOXEL = 50
 _VALUES_IN_A_RUN = 1_000_000
 _MOST_VOXELS_IN_A_RUN = 30_000
 
@@ -48,6 +51,8 @@ class Voxels(Protocol):
     """How many values each voxel has."""
     has_mask: bool
     """Whether its blocks have a mask."""
+    is_brain: bool
+    """Whether that mask is the brain as it was found, and not a user's own."""
     dtype: np.dtype
     """The floating-point type to fit in."""
     noise_kept: float
@@ -81,6 +86,7 @@ class VoxelLayer:
         self.spacing = source.spacing
         self.n_volumes = source.n_volumes
         self.has_mask = source.has_mask
+        self.is_brain = source.is_brain
         self.dtype = source.dtype
         self.noise_kept = source.noise_kept
 
@@ -110,8 +116,9 @@ class VoxelLayer:
 class MaskedVoxels(VoxelLayer):
     """An image with a mask (x, y, z) in place of any that it had."""
 
-    def __init__(self, source: Voxels, mask: np.ndarray) -> None:
+    def __init__(self, source: Voxels, mask: np.ndarray, is_brain: bool) -> None:
         super().__init__(source)
+        self.is_brain = is_brain
         self.has_mask = True
         self._mask = np.asfortranarray(mask)
 
@@ -151,6 +158,12 @@ class Slab:
         if self._block is None:
             self._block = self.voxels.read(self.start, self.stop)
         return self._block
+
+
+def pick_by_reading(voxels: Voxels, positions: np.ndarray) -> Block:
+    """Pick voxels of an image that is stored in Fortran order, from one run of it."""
+    start, last = positions[[0, -1]].tolist() if len(positions) else (0, 0)
+    return voxels.read(start, last + 1).take(positions - start)
 
 
 def slabs_of(voxels: Voxels, size: int) -> Iterator[Slab]:
@@ -212,11 +225,19 @@ def nonzero(data: np.ndarray) -> np.ndarray:
     return bits != 0
 
 
-def voxel_sizes(affine: np.ndarray) -> tuple[float, ...]:
-    """Return the lengths of an affine's three axes, or ones if any is unusable."""
+def voxel_sizes(affine: np.ndarray, header: Any = None) -> tuple[float, ...]:
+    """Return the lengths of an affine's three axes in mm, or ones if any is unusable.
+
+    A NIfTI `header` says what the affine's unit is.
+    """
     lengths = np.linalg.norm(affine[:3, :3], axis=0)
-    usable = np.isfinite(lengths).all() and lengths.all()
-    return tuple(lengths.tolist()) if usable else (1.0, 1.0, 1.0)
+    if not (np.isfinite(lengths).all() and lengths.all()):
+        return (1.0, 1.0, 1.0)
+    code = int(header["xyzt_units"]) % 8 if hasattr(header, "get_xyzt_units") else 0
+    converted = lengths * _MILLIMETRES.get(code, 1)
+    # A header with a unit that no scan can have was mislabelled.
+    is_possible = converted.min() > _SMALLEST_VOXEL and converted.max() < _LARGEST_VOXEL
+    return tuple((converted if is_possible else lengths).tolist())
 
 
 def as_mask(values: np.ndarray) -> np.ndarray:

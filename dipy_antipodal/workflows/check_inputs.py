@@ -21,9 +21,10 @@ from dipy_antipodal.io.scanner import Console, read_scanner_values
 from dipy_antipodal.io.streams import VoxelFile
 from dipy_antipodal.messages import AntipodalError, warn
 from dipy_antipodal.pipeline.budget import budget_for_checks
-from dipy_antipodal.pipeline.inputs import describe_acquisition, table_in_frame
+from dipy_antipodal.pipeline.inputs import describe_acquisition
 from dipy_antipodal.pipeline.options import parse_size
 from dipy_antipodal.pipeline.presets import AUTO
+from dipy_antipodal.pipeline.scan_table import table_in_frame
 from dipy_antipodal.pipeline.table_options import TableOptions
 from dipy_antipodal.pipeline.workspace import Workspace
 from dipy_antipodal.scan.scan import Scan
@@ -93,10 +94,9 @@ class DataCheck:
             self._mask = read_map(Path(mask), self._image)
         tables = _table_files(names, options, self._image)
         is_fsl = len(tables) == 2
-        self._frame = "bvec" if is_fsl else "world"
         roles = ("bval", "bvec") if is_fsl else ("grad",)
         self._files = dict(zip(roles, tables, strict=True))
-        table = table_in_frame(self._files, self._image, options, self._frame)
+        table, self._frame, _ = table_in_frame(self._files, self._image, options, None)
         paths = tables + [image.path for image in self._images()]
         self.given = TableInput(table, paths, "fsl" if is_fsl else "mrtrix")
 

@@ -251,6 +251,7 @@ def test_a_scan_that_hardly_moved_is_not_resampled(fit, check):
     assert "--correct_motion" not in check(scan).succeeded().out
 
 
+@pytest.mark.filterwarnings("ignore:The signal is lost in slices 8, 22 of volume 7")
 def test_a_bad_slice_neither_pulls_nor_leaks():
     truth = moved()
     data = truth.data.copy()

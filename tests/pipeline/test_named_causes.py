@@ -71,7 +71,7 @@ def test_a_json_file_is_read_however_it_was_saved(tmp_path, encoding):
     path = tmp_path / "dwi.json"
     path.write_text(json.dumps(content, ensure_ascii=False), encoding)
     assert read_json(path) == content
-    assert phase_axis(tmp_path / "dwi.nii") == 0
+    assert phase_axis(tmp_path / "dwi.nii", None)[0] == 0
 
 
 @pytest.mark.parametrize(

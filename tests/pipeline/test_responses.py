@@ -94,6 +94,13 @@ def test_scilpys_files_are_read_as_tensors(deconvolve):
     assert np.median(total) == pytest.approx(FULL, rel=0.05)
 
 
+def test_an_isotropic_tissue_has_its_tensors_first_eigenvalue():
+    data, gtab = read(CASES / "tensor_responses")
+    given = [(TENSOR, 100), ([0.8e-3, 0.5e-3, 0.5e-3], 100), ([3e-3] * 3, 300)]
+    found = Model(gtab, given).fit(data[:2, :2, :1]).response.gm
+    assert_close(np.ravel(found), 100 * np.exp(-0.8e-3 * np.unique(gtab.bvals)) / FULL)
+
+
 def test_every_form_of_one_tensor_gives_the_same_odf(tmp_path):
     folder = CASES / "one_row_response"
     data, gtab = read(folder)

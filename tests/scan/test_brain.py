@@ -65,10 +65,25 @@ def test_a_lesion_at_the_surface_stays_in(b0, weighted):
     assert mask[lesion].mean() > 0.95 and dice(mask, BRAIN) > 0.99
 
 
-@pytest.mark.parametrize("size", [0.4, 2.4])
-def test_a_mouse_or_a_newborn_gets_the_same_mask(size):
-    expected = brain_mask(DATA, GTAB, voxel_size=[4] * 3)
-    assert dice(brain_mask(DATA, GTAB, voxel_size=[size] * 3), expected) == 1
+def test_a_newborn_with_a_watery_brain_and_a_thin_skull():
+    gtab = antipodal_gradient_table(4, 750)
+    watery = (1900, 1.5e-3)
+    tissues = {"brain": watery, "bridge": watery, "scalp": (500, 1.2e-3)}
+    data, parts = raw_head(gtab, skull=0.08, **tissues)
+    mask = brain_mask(data, gtab, voxel_size=[2.4] * 3)
+    assert dice(mask, BRAIN) > 0.98 and mask[parts["scalp"]].mean() < 0.01
+
+
+def test_a_mouses_fixed_brain_with_its_olfactory_bulb():
+    """It lies in oil, which gives no signal, and water diffuses slowly in it."""
+    gtab = antipodal_gradient_table(4, 4000)
+    size = np.array([0.25, 0.3, 0.25])
+    points = (np.moveaxis(np.indices((48, 64, 32)), 0, -1) - [24, 28, 16]) * size
+    inside = np.linalg.norm(points / [5, 6.5, 3], axis=-1) < 1
+    bulb = np.linalg.norm((points - [0, 7, 0]) / [2, 2, 1.5], axis=-1) < 1
+    signal = (inside | bulb)[..., None] * 900 * np.exp(-0.25e-3 * gtab.bvals)
+    mask = brain_mask(noisy(signal, 30), gtab, voxel_size=size)
+    assert dice(mask, inside | bulb) > 0.98 and mask[bulb].mean() > 0.9
 
 
 @pytest.mark.parametrize("cut", [np.s_[17:22], np.s_[19:20], 19, np.s_[8:12]])

@@ -247,7 +247,8 @@ def _interpolate(image: np.ndarray, places: np.ndarray, out: np.ndarray) -> np.n
 class Alignment:
     """The transforms that bring one group's volumes into line with each other.
 
-    On average they change nothing, so the group stays where the brain was found.
+    On average they stay at their `start` (n, 4, 4), and so the group stays where the
+    brain was found.
 
     Attributes
     ----------
@@ -261,12 +262,14 @@ class Alignment:
         How far each volume still moved in the last step, likewise.
     """
 
-    def __init__(self, scan: Scan, images: BrainImages, group: Group) -> None:
+    def __init__(
+        self, scan: Scan, images: BrainImages, group: Group, start: np.ndarray
+    ) -> None:
         self._mapper = scan.mapper
         self._images = images
         self.group = group
         count = len(group.rows)
-        self.transforms = identities(count)
+        self.transforms = start
         self.is_aligned = np.ones(count, bool)
         self.uncertainty = np.zeros(count)
         self.last_step = np.zeros(count)
@@ -288,6 +291,13 @@ class Alignment:
             self.last_step = rms_distances(moved, self._images.moments)
             if self.last_step.max() < _SETTLED * self._images.size:
                 break
+
+    def misfits(self, stage: Stage) -> np.ndarray:
+        """Return how unlike the first each volume still is, as a share, (n,)."""
+        samples, is_seen = self._sample(self._images.points(stage.n_points))
+        values = samples[:, 0, is_seen.all(axis=0)]
+        values /= np.maximum(values.sum(axis=1, keepdims=True), 1e-30)
+        return np.abs(values - values[0]).sum(axis=1)
 
     def _step(self, points: np.ndarray, phase_axis: int | None, damping: float) -> None:
         samples, is_seen = self._sample(points)
@@ -325,7 +335,8 @@ class Alignment:
         steps = np.linalg.solve(_coupling(weights, samples, damping), offsets)
         steps[:, -1] = offsets[:, -1] / 2  # the gains need not be exact
         steps -= steps.mean(axis=0)
-        self._gains *= np.exp(np.clip(steps[:, -1], -0.2, 0.2)).astype(np.float32)
+        gains = np.exp(np.clip(steps[:, -1], -0.2, 0.2)).astype(np.float32)
+        self._gains = self._gains * gains
         changes = identities(len(steps))
         changes[:, :3] += steps[:, :-1].reshape(-1, 3, 4)
         self.transforms = self._allowed(self.transforms @ changes, phase_axis)

@@ -1,23 +1,32 @@
 """Find how a scan moved: align each group of volumes, and then tie the groups."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.acquisition.shells import Shell
+from dipy_antipodal.acquisition.shells import Shell, find_shells
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.corrections.motion.alignment import (
     STAGES,
     Alignment,
     BrainImages,
     Group,
+    Stage,
 )
 from dipy_antipodal.corrections.motion.anchoring import anchor, likeliest_phase_axis
-from dipy_antipodal.corrections.motion.poses import Motion, rms_distances
+from dipy_antipodal.corrections.motion.poses import (
+    Motion,
+    Poses,
+    identities,
+    rms_distances,
+)
+from dipy_antipodal.io.metadata import AXES
 from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.messages import listed, named
 from dipy_antipodal.scan.grids import THINNEST
-from dipy_antipodal.scan.scan import Acquisition, Scan
+from dipy_antipodal.scan.scan import AS_GIVEN, Acquisition, Scan
 
 LEAST_DIRECTIONS = 9
 """With fewer, a volume's prediction misses so much anatomy that it misleads."""
@@ -27,9 +36,19 @@ N_STEPS = len(STAGES)
 
 # As shares of the brain's half length, which is about 85 mm in adults.
 _MOST_DISPLACEMENT = 0.18
+_MOST_JUMP = 0.035
 _MOST_USUAL_JUMP = 0.005
 _MOST_UNCERTAINTY = 0.001
 _MOST_LAST_STEP = 0.005
+
+_MOST_MISFIT = 0.12  # between two aligned b0s, as a share of their signal
+_FROM_DATA = "found from the eddy currents in the data"
+
+
+class _PhaseAxis(NamedTuple):
+    number: int | None  # None until it is known
+    source: str
+    doubts: list[str]
 
 
 def why_motion_cannot_be_found(
@@ -75,56 +94,153 @@ def find_motion(
 
     `bad_slices` (slices, volumes) are left out. `advance` is called `N_STEPS` times.
     """
-    in_use = np.concatenate([scan.b0_volumes, *(s.volumes for s in scan.shells)])
-    table = scan.table.only(in_use)
+    table = scan.table.only(np.concatenate(scan.groups))
     images = BrainImages(scan, table.volumes, bad_slices, acquisition.slice_axis, spool)
-    groups = groups_of(table, scan.shells, acquisition.to_voxel)
-    alignments = [Alignment(scan, images, group) for group in groups]
-    axis = acquisition.phase_axis
-    source = acquisition.phase_axis_source
-    for number, stage in enumerate(STAGES):
-        images.blur(stage.blur)
-        is_last = number == len(STAGES) - 1
-        if axis is None and is_last:
-            axis, source = _axis_from_data(alignments[0], acquisition.slice_axis)
-        for alignment in alignments:
-            alignment.refine(stage, axis)
-        advance()
-    assert axis is not None
-
-    gradients = table.bvecs @ acquisition.to_voxel.T
-    gradients *= np.sqrt(np.where(table.is_b0, 0, table.bvals) / table.bvals.max())[
-        :, None
+    placements = _placements(acquisition, table, images)
+    # In each volume's own image, which may be tilted against the first one's.
+    directions = (table.bvecs * ~table.is_b0[:, None]) @ acquisition.to_voxel.T
+    directions = np.einsum("nij,nj->ni", placements[:, :3, :3], directions)
+    groups = [
+        Group(rows, directions[rows])
+        for rows, _ in groups_of(table, scan.shells, acquisition.to_voxel)
     ]
+
+    def begin() -> list[Alignment]:
+        return [Alignment(scan, images, g, placements[g.rows]) for g in groups]
+
+    axis = _PhaseAxis(acquisition.phase_axis, acquisition.phase_axis_source, [])
+    alignments = begin()
+    _refine(alignments, images, STAGES[:2], axis.number, advance)
+    checked = _checked_axis(axis, alignments[0], acquisition.slice_axis)
+    if checked.number != axis.number:
+        alignments = begin()
+        _refine(alignments, images, STAGES[:2], checked.number)
+    axis = checked
+    unlike_b0s = _unlike_b0s(alignments[-1], table)
+    _refine(alignments, images, STAGES[2:-1], axis.number, advance)
+    if axis.number is None:
+        axis = _axis_from_data(alignments[0], acquisition.slice_axis, axis.doubts)
+    assert axis.number is not None
+    _refine(alignments, images, STAGES[-1:], axis.number, advance)
+
+    gradients = directions * np.sqrt(table.bvals / table.bvals.max())[:, None]
     run_starts = np.searchsorted(table.volumes, list(acquisition.run_starts)).tolist()
     reference = int(np.argmax(table.is_b0))
-    poses, untied = anchor(alignments, images, gradients, axis, run_starts, reference)
-    doubts = _doubts(alignments, images, table)
+    poses, untied = anchor(
+        alignments, images, gradients, axis.number, run_starts, reference
+    )
+    poses = poses.within(placements, placements[reference])
+    doubts = axis.doubts + _doubts(alignments, images, table, placements)
+    doubts += _doubts_of_ties(poses, [groups[i] for i in untied], images, table)
+    doubts += _doubts_of_jumps(poses, images, table, run_starts)
+    has_settled = all(_unsettled(one, images).mean() <= 0.5 for one in alignments)
+    return Motion(
+        table.volumes,
+        poses,
+        placements,
+        images.from_voxels,
+        images.moments,
+        axis.number,
+        axis.source,
+        doubts,
+        has_settled,
+        unlike_b0s,
+    )
+
+
+def _placements(
+    acquisition: Acquisition, table: Table, images: BrainImages
+) -> np.ndarray:
+    """Return where the headers put each volume, as the poses count it, (n, 4, 4)."""
+    if acquisition.placements is None:
+        return identities(len(table.volumes))
+    in_voxels = acquisition.placements[table.volumes]
+    return images.from_voxels @ in_voxels @ np.linalg.inv(images.from_voxels)
+
+
+def _refine(
+    alignments: list[Alignment],
+    images: BrainImages,
+    stages: Sequence[Stage],
+    phase_axis: int | None,
+    advance: Callable[[], object] = lambda: None,
+) -> None:
+    for stage in stages:
+        images.blur(stage.blur)
+        for alignment in alignments:
+            alignment.refine(stage, phase_axis)
+        advance()
+
+
+def _checked_axis(
+    stated: _PhaseAxis, alignment: Alignment, slice_axis: int
+) -> _PhaseAxis:
+    """Hold a stated axis against the data. Only a user's choice overrules them."""
+    if stated.number is None:
+        return stated
+    free = copy(alignment)
+    free.refine(STAGES[1], None)
+    shown = likeliest_phase_axis(free)
+    if shown is None and stated.number == slice_axis:
+        cause = "that is the axis along which the slices are stacked"
+    elif shown is not None and shown != stated.number:
+        cause = f"the eddy currents in the data run along {AXES[shown]}"
+    else:
+        return stated
+    doubt = (
+        f"The data contradict the phase-encoding axis {AXES[stated.number]} "
+        f"({stated.source}): {cause}."
+    )
+    if stated.source == AS_GIVEN:
+        return stated._replace(doubts=[f"{doubt} Check --phase_axis."])
+    doubt += " So that axis is not used. To choose one yourself, give --phase_axis."
+    return _PhaseAxis(shown, _FROM_DATA, [doubt])
+
+
+def _unlike_b0s(alignment: Alignment, table: Table) -> list[int]:
+    """List the b0s that no rigid move makes like the first."""
+    if len(table.b0_volumes) < 2:
+        return []
+    return table.b0_volumes[alignment.misfits(STAGES[1]) > _MOST_MISFIT].tolist()
+
+
+def _doubts_of_ties(
+    poses: Poses, untied: list[Group], images: BrainImages, table: Table
+) -> list[str]:
+    """Say where the groups may not lie together."""
+    doubts = []
     if untied:
-        bvals = [_b_of(groups[number], table) for number in untied]
+        bvals = sorted(_b_of(group, table) for group in untied)
         doubts.append(
-            f"The images at b = {listed(sorted(bvals))} could not be matched with the "
+            f"The images at b = {listed(bvals)} could not be matched with the "
             "others, so they are placed only by their neighbours in time. If the head "
             "moved at just that moment, they stay apart. Look at the corrected scan."
         )
     jump = np.median(rms_distances(np.diff(poses.head, axis=0), images.moments))
-    if jump > _MOST_USUAL_JUMP * images.size and len(groups) > 1:
+    has_groups = table.is_b0.any() or len(find_shells(table)) > 1
+    if jump > _MOST_USUAL_JUMP * images.size and has_groups:
         doubts.append(
             f"The head typically moves by {jump:.2g} mm from one volume to the next. "
             "The b0s and the shells are placed mainly by each other's neighbours in "
             "time, so they may stay about that far apart."
         )
-    has_settled = all(_unsettled(one, images).mean() <= 0.5 for one in alignments)
-    return Motion(
-        table.volumes,
-        poses,
-        images.from_voxels,
-        images.moments,
-        axis,
-        source,
-        doubts,
-        has_settled,
-    )
+    return doubts
+
+
+def _doubts_of_jumps(
+    poses: Poses, images: BrainImages, table: Table, run_starts: list[int]
+) -> list[str]:
+    """Name the volumes at which the head moved far, and not in a pause between runs."""
+    jumps = np.r_[0, rms_distances(np.diff(poses.head, axis=0), images.moments)]
+    jumps[np.isin(np.arange(len(jumps)), run_starts)] = 0
+    volumes = table.volumes[jumps > _MOST_JUMP * images.size].tolist()
+    if not volumes:
+        return []
+    return [
+        f"The head jumps by up to {jumps.max():.2g} mm at {named('volume', volumes)}. "
+        "Aligning undoes that, but not what the jump did within a volume, and "
+        "interpolation costs detail. Look at the corrected scan."
+    ]
 
 
 def _unsettled(alignment: Alignment, images: BrainImages) -> np.ndarray:
@@ -132,16 +248,22 @@ def _unsettled(alignment: Alignment, images: BrainImages) -> np.ndarray:
     return alignment.is_aligned & (alignment.last_step > _MOST_LAST_STEP * images.size)
 
 
-def _axis_from_data(alignment: Alignment, slice_axis: int) -> tuple[int, str]:
+def _axis_from_data(
+    alignment: Alignment, slice_axis: int, doubts: list[str]
+) -> _PhaseAxis:
     axis = likeliest_phase_axis(alignment)
     if axis is not None:
-        return axis, "found from the eddy currents in the data"
+        return _PhaseAxis(axis, _FROM_DATA, doubts)
     usual = 0 if slice_axis == 1 else 1
-    return usual, "assumed, since the eddy currents are too weak to show it"
+    source = "assumed, since the eddy currents are too weak to show it"
+    return _PhaseAxis(usual, source, doubts)
 
 
 def _doubts(
-    alignments: list[Alignment], images: BrainImages, table: Table
+    alignments: list[Alignment],
+    images: BrainImages,
+    table: Table,
+    placements: np.ndarray,
 ) -> list[str]:
     """Say where the scan is beyond what the alignment was found to cope with."""
     far = []
@@ -149,7 +271,8 @@ def _doubts(
     unsettled = []
     for alignment in alignments:
         volumes = table.volumes[alignment.group.rows]
-        distances = rms_distances(alignment.transforms - np.eye(4), images.moments)
+        moved = alignment.transforms - placements[alignment.group.rows]
+        distances = rms_distances(moved, images.moments)
         far += volumes[distances > _MOST_DISPLACEMENT * images.size].tolist()
         unsettled += volumes[_unsettled(alignment, images)].tolist()
         if np.median(alignment.uncertainty) > _MOST_UNCERTAINTY * images.size:

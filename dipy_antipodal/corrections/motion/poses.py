@@ -33,6 +33,14 @@ class Poses(NamedTuple):
         """What takes a point of the reference to its place in each volume."""
         return self.eddy @ self.head
 
+    def within(self, placements: np.ndarray, first: np.ndarray) -> "Poses":
+        """Return what is left once the headers' `placements` (n, 4, 4) are taken off.
+
+        `first` is the reference's own placement.
+        """
+        back = np.linalg.inv(placements)
+        return Poses(back @ self.head @ first, back @ self.eddy @ placements)
+
     @classmethod
     def of(cls, transforms: np.ndarray, phase_axis: int) -> "Poses":
         """Part transforms (n, 4, 4), and count any shift as the head's."""
@@ -96,6 +104,8 @@ class Motion:
         Each row's position in the scan.
     poses : Poses
         Relative to the first b0, or to the first volume if there is none.
+    placements : ndarray, shape (n, 4, 4)
+        What follows the poses in a run whose field of view lay elsewhere.
     from_voxels : ndarray, shape (4, 4)
         Takes a voxel's indices to the points that the poses act on.
     moments : ndarray, shape (4, 4)
@@ -108,22 +118,26 @@ class Motion:
         Reasons to distrust the result, in sentences.
     has_settled : bool
         False if the alignment of most volumes of a shell never came to rest.
+    unlike_b0s : list of int
+        The b0s that still differ from the first in shape, once they are aligned.
     """
 
     volumes: np.ndarray
     poses: Poses
+    placements: np.ndarray
     from_voxels: np.ndarray
     moments: np.ndarray
     phase_axis: int
     phase_axis_source: str
     doubts: list[str]
     has_settled: bool
+    unlike_b0s: list[int]
 
     @property
     def voxel_transforms(self) -> np.ndarray:
         """What takes a voxel of the reference to its place in each volume."""
         to_voxels = np.linalg.inv(self.from_voxels)
-        return to_voxels @ self.poses.transforms @ self.from_voxels
+        return to_voxels @ self.placements @ self.poses.transforms @ self.from_voxels
 
     @property
     def displacements(self) -> np.ndarray:

@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.checks.slice_model import direction_covariance
+from dipy_antipodal.checks.slice_model import (
+    direction_covariance,
+    precision_with_free_mean,
+)
 from dipy_antipodal.estimators.auto import uncorrelated_patterns
 
 # What is searched: the fall in variance from each degree to the next, and the variance
@@ -57,7 +60,4 @@ class Predictor(NamedTuple):
         return -precision[0, 1:] / precision[0, 0]
 
     def _precision(self, rows: np.ndarray) -> np.ndarray:
-        """Invert the covariance of some volumes, with their mean left free."""
-        inverse = np.linalg.inv(self.covariance[np.ix_(rows, rows)])
-        sums = inverse.sum(axis=0)
-        return inverse - np.outer(sums, sums) / sums.sum()
+        return precision_with_free_mean(self.covariance[np.ix_(rows, rows)])

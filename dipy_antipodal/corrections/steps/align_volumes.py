@@ -22,7 +22,9 @@ from dipy_antipodal.corrections.step import (
 from dipy_antipodal.corrections.warp import Warp
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.io.metadata import AXES
+from dipy_antipodal.messages import AntipodalError, counted, named
 from dipy_antipodal.scan.brain import NO_BRAIN
+from dipy_antipodal.scan.scan import LEAST_BRAIN, Scan
 
 _UNSETTLED = (
     "Motion could not be measured, since the alignment did not settle. The figures "
@@ -59,9 +61,15 @@ class AlignVolumes(Step):
     def run(self, state: State) -> State:
         """Find the motion, and have it corrected if that is asked and worth it."""
         request = state.request
+        runs_lie_apart = state.acquisition.placements is not None
         scan = state.whole
         if not scan.has_brain:
-            return self.leave_out(state, f"Motion cannot be found. {NO_BRAIN}")
+            scan = scan.in_whole_brain()
+        if not scan.has_brain:
+            reason = f"Motion cannot be found. {_too_little(scan)}"
+            if runs_lie_apart:
+                raise AntipodalError(f"{reason} So the runs cannot be joined.")
+            return self.leave_out(state, reason)
         assert state.slices is not None
         motion = find_motion(
             scan, state.acquisition, state.slices.repairable, state.spool, state.advance
@@ -69,12 +77,12 @@ class AlignVolumes(Step):
         state = replace(state, motion=motion)
         if self.name not in request.corrections:
             return state.after(self, _uncorrected(motion))
-        if self.name in request.optional and not motion.has_settled:
+        if self.name in request.optional and not (motion.has_settled or runs_lie_apart):
             return state.after(self, self._unsettled())
         warp = None
-        if motion.matters:
+        if motion.matters or runs_lie_apart:
             warp = Warp(motion.voxel_transforms, motion.poses.head[:, :3, :3])
-        return state.after(self, _corrected(motion), warp=warp)
+        return state.after(self, _corrected(motion, warp is not None), warp=warp)
 
     def _unsettled(self) -> StepRecord:
         advice = (
@@ -84,8 +92,21 @@ class AlignVolumes(Step):
         return StepRecord(LEFT_OUT, _UNSETTLED, doubts=[self.warning(advice)])
 
 
+def _too_little(scan: Scan) -> str:
+    """Say why a scan has no brain to align."""
+    if scan.brain is None:
+        return NO_BRAIN
+    count = counted(int(scan.brain.sum()), "voxel")
+    needed = f"Aligning the volumes takes {LEAST_BRAIN} voxels"
+    if scan.voxels.has_mask and not scan.voxels.is_brain:
+        return f"{needed}. The mask has {count}, and no larger brain lies around it."
+    return f"{needed} of brain, and only {count} were found."
+
+
 def _uncorrected(motion: Motion) -> StepRecord:
     facts = _facts(motion, False)
+    if motion.unlike_b0s and motion.has_settled:
+        return StepRecord(CHECKED, motion.describe(), _unlike_b0s(motion), facts=facts)
     if not motion.has_settled:
         return StepRecord(CHECKED, _UNSETTLED, facts=facts)
     if not motion.matters:
@@ -98,18 +119,30 @@ def _uncorrected(motion: Motion) -> StepRecord:
     return StepRecord(CHECKED, motion.describe(), faults, facts=facts)
 
 
-def _corrected(motion: Motion) -> StepRecord:
+def _corrected(motion: Motion, is_resampled: bool) -> StepRecord:
     axis = AXES[motion.phase_axis]
     summary = f"The phase-encoding axis is {axis} ({motion.phase_axis_source}).\n"
     summary += motion.describe()
-    if motion.matters:
+    if is_resampled:
         status = CORRECTED
         summary += " That is corrected."
     else:
         status = CHECKED
         summary += " That is so little that the scan is not resampled."
-    facts = _facts(motion, motion.matters)
+    facts = _facts(motion, is_resampled)
+    if motion.unlike_b0s:  # which explains whatever else looks wrong
+        return StepRecord(status, summary, _unlike_b0s(motion), facts=facts)
     return StepRecord(status, summary, doubts=motion.doubts, facts=facts)
+
+
+def _unlike_b0s(motion: Motion) -> dict[str, str]:
+    return {
+        "the b0s are distorted differently": (
+            "The b0s are distorted differently: no movement of the head makes "
+            f"{named('volume', motion.unlike_b0s)} like the first. The scan may hold "
+            "runs with opposite phase encodings, which aligning cannot reconcile."
+        )
+    }
 
 
 def _facts(motion: Motion, is_corrected: bool) -> Json:

@@ -16,10 +16,17 @@ from dipy_antipodal.corrections.step import (
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.scan.voxels import Block, VoxelLayer, Voxels
 
+_LARGE_CHANGE = 0.06
+
 _TOO_FEW_B0S = (
     "There are too few b0s, spread through the scan, to tell all changes of gain. "
     "--correct_gain can remove only a change that is large enough to stand out among "
     "the diffusion-weighted volumes."
+)
+_REORDERED = (
+    "The b0s are stored together, yet their gain drifts as if they were taken far "
+    "apart. The volumes may have been sorted by b, so each shell is taken to have "
+    "drifted as the b0s did. If you have the scan in its own order, use that."
 )
 
 
@@ -31,7 +38,7 @@ class EvenGain(Step):
 
     def needs(self, request: Request) -> set[str]:
         """Have the bad slices reported, now that they are known."""
-        return {"slices"}
+        return {"values", "slices"}
 
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
         """Return what the slices' means and the search take."""
@@ -41,8 +48,9 @@ class EvenGain(Step):
         """Find the gain and the bad slices, and divide by the gain if asked to."""
         scan = state.scan
         acquisition = state.acquisition
+        lost = None if state.values is None else state.values.lost
         slices, gain = check_slices(
-            state.whole, acquisition.slice_axis, acquisition.run_starts
+            state.whole, acquisition.slice_axis, acquisition.run_starts, lost
         )
         if self.name not in state.request.corrections:
             return state.after(self, _uncorrected(gain), slices=slices)
@@ -64,8 +72,18 @@ def _uncorrected(gain: Gain) -> StepRecord:
 
 def _corrected(gain: Gain, is_from_preset: bool) -> StepRecord:
     doubts = []
-    if not gain.has_enough_b0s and not is_from_preset:  # most scans have one b0
+    # Most scans have one b0, so a preset says so only if their gain did change.
+    is_notable = not is_from_preset or gain.describe(_LARGE_CHANGE, _LARGE_CHANGE)
+    if is_notable and not gain.has_enough_b0s:
         doubts = [_TOO_FEW_B0S]
+    if abs(gain.unproven_drift) > _LARGE_CHANGE:
+        doubts = [
+            f"The signal changes steadily by {gain.unproven_drift:+.0%} through the "
+            "scan. With so few b0s, a drift of the gain cannot be told from an effect "
+            "of the directions, so it is not corrected."
+        ]
+    if gain.is_reordered:
+        doubts.append(_REORDERED)
     facts = _facts(gain, True)
     if not gain.describe():
         summary = f"{gain.verdict()} No gain is corrected."

@@ -11,7 +11,8 @@ from dipy_antipodal.corrections.step import (
     Step,
     StepRecord,
 )
-from dipy_antipodal.scan.brain import NO_BRAIN
+from dipy_antipodal.io.metadata import AXES
+from dipy_antipodal.scan.brain import NO_BRAIN, flat_cut
 from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.scan.voxels import MaskedVoxels
 
@@ -44,7 +45,14 @@ class FindBrain(Step):
             f"{count * scan.spacing.prod() / 1000:.4g} ml, {count / scan.n_voxels:.0%} "
             "of the image."
         )
-        record = StepRecord(CORRECTED, summary)
+        doubts = []
+        if cut := flat_cut(brain):
+            doubts.append(
+                f"The mask ends in a flat cut inside the image, at {AXES[cut[0]]} = "
+                f"{cut[1]}, so part of the brain may be missing. Look for dark slices "
+                "there, or give a mask of your own with --mask."
+            )
+        record = StepRecord(CORRECTED, summary, doubts=doubts)
         return state.after(self, record, scan=_masked(scan, brain))
 
 
@@ -59,4 +67,4 @@ class FindBrainAgain(FindBrain):
 
 
 def _masked(scan: Scan, mask: np.ndarray) -> Scan:
-    return scan.with_voxels(MaskedVoxels(scan.voxels, mask))
+    return scan.with_voxels(MaskedVoxels(scan.voxels, mask, is_brain=True))

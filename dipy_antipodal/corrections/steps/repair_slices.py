@@ -1,5 +1,9 @@
 """Put predictions in place of bad slices, and say what became of each."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from dipy_antipodal.checks.slices import SliceCheck
 from dipy_antipodal.corrections.repair import SliceRepair
 from dipy_antipodal.corrections.step import (
@@ -38,7 +42,7 @@ class RepairSlices(Step):
         is_repaired = is_asked or state.unmoved is not None
 
         status = CHECKED
-        summary = _found(slices, len(scan.b0_volumes))
+        summary = _found(slices)
         if is_repaired and slices.repairable.any():
             status = CORRECTED
             verb = "Repaired" if state.unmoved is None else "Replaced"
@@ -48,22 +52,27 @@ class RepairSlices(Step):
             doubts = [
                 "No slice has enough tissue to be checked, so --repair does nothing."
             ]
-        faults = _faults(slices, is_repaired)
-        record = StepRecord(
-            status, summary, faults, doubts, _facts(slices, is_repaired)
-        )
+        lost = np.zeros_like(slices.lost) if state.values is None else state.values.lost
+        spoilt = [v for v in slices.bad_volumes if not lost[:, v].all()]
+        if spoilt and state.unmoved is not None:
+            doubts.append(
+                f"Most slices of {named('volume', spoilt)} were bad, and only those "
+                f"were replaced. Consider --exclude {' '.join(map(str, spoilt))}."
+            )
+        # The first step has named those, and predicted them if anything is corrected.
+        faults = _faults(replace(slices, flagged=slices.flagged & ~lost), is_repaired)
+        is_predicted = lost & bool(state.request.corrections)
+        facts = _facts(slices, slices.repairable & (is_repaired | is_predicted))
+        record = StepRecord(status, summary, faults, doubts, facts)
         return state.after(self, record, scan=scan, repair=repair)
 
 
-def _found(slices: SliceCheck, n_b0s: int) -> str:
+def _found(slices: SliceCheck) -> str:
     if not slices.n_checked:
         return "No slice has enough tissue to be checked."
     if slices.flagged.any():
         return f"Bad slices: {slices.flagged.sum()} of {slices.n_checked} checked."
-    text = f"None of {slices.n_checked} slices needs repair."
-    if n_b0s == 1:
-        text += " The only b0 has nothing to be checked against."
-    return text
+    return f"None of {slices.n_checked} slices needs repair."
 
 
 def _faults(slices: SliceCheck, is_repaired: bool) -> dict[str, str]:
@@ -100,8 +109,7 @@ def _describe_repairable(slices: SliceCheck) -> str:
     return f"{repairable.sum()} of {slices.n_checked} slices: {', '.join(parts)}"
 
 
-def _facts(slices: SliceCheck, is_repaired: bool) -> Json:
-    repaired = slices.repairable & is_repaired
+def _facts(slices: SliceCheck, repaired: np.ndarray) -> Json:
     outliers = [
         {
             "Volume": outlier.volume,

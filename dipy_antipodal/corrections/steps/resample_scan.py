@@ -18,6 +18,7 @@ from dipy_antipodal.messages import counted
 from dipy_antipodal.scan.scan import Scan
 
 _MOST_SHIFT = 3  # slices
+_THICK = 2  # times as thick as a voxel is wide
 
 
 class ResampleScan(Step):
@@ -47,15 +48,26 @@ class ResampleScan(Step):
         acquisition = state.acquisition
         suspects = state.slices.repairable
         resampler = Resampler(unmoved, state.warp, acquisition, suspects, state.spool)
-        found = resampler.run(state.advance)
+        lost = np.zeros_like(suspects) if state.values is None else state.values.lost
+        found = resampler.run(lost, state.advance)
         vectors = state.warp.turned(unmoved.table.bvecs, acquisition.to_voxel)
         scan = state.scan.realigned(found.voxels, vectors)
-        slices = _still_bad(state.slices, scan, found.replaced)
+        is_unseen = lost & ~acquisition.without_unseen(lost)
+        slices = _still_bad(state.slices, scan, found.replaced & ~is_unseen)
         doubts = []
         if found.n_unseen:
             doubts.append(
                 f"{counted(found.n_unseen, 'voxel')} of the brain moved out of view "
                 "for a whole shell, and came out as zero."
+            )
+        spacing = scan.spacing
+        if spacing.max() > _THICK * spacing.min() and state.warp.moves_along(
+            int(spacing.argmax()), scan.voxels.grid
+        ):
+            doubts.append(
+                f"The head moved across slices that are {spacing.max():.2g} mm thick. "
+                "Interpolating between those blurs some volumes more than others, "
+                "which can pass for fibres."
             )
         summary = "Each volume was resampled once, with cubic splines."
         record = StepRecord(CORRECTED, summary, doubts=doubts)

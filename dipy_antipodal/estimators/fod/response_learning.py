@@ -54,6 +54,7 @@ class LearntResponse(NamedTuple):
 
     response: TissueResponse
     voxels: dict[str, np.ndarray]
+    doubt: str | None  # why white matter's may be that of no single fibre
 
 
 def sample_brain(scan: Scan) -> Sample:
@@ -80,7 +81,7 @@ def _sound_voxels(sample: Sample, scan: Scan) -> Sample:
     with np.errstate(all="ignore"):
         means = _mean_signals(sample.data, scan)
         sample = sample[np.all((means > 0) & (means < np.inf), axis=0)]
-    return without_artefacts(sample, np.concatenate(_groups(scan)))
+    return without_artefacts(sample, np.concatenate(scan.groups))
 
 
 def warn_if_scale_differs(response: TissueResponse, sample: Sample, scan: Scan) -> None:
@@ -181,7 +182,7 @@ def learn_response(
     first = TissueResponse(average(candidates, FOD_ORDER), isotropic["csf"])
     ranking = np.argsort(-_peak_share(sample.data[:, candidates], scan, first))
     chosen["wm"] = candidates[ranking[: max(int(_SINGLE_FIBRES * len(white)), _FEWEST)]]
-    _warn_unless_single_fibres(sample.data, chosen["wm"], tensors, scan)
+    doubt = _doubt_single_fibres(sample.data, chosen["wm"], tensors, scan)
     wm = average(chosen["wm"], FOD_ORDER)
     # The ranking favours voxels that are dark on the b0. Their shape is the best, but
     # their brightness is not that of typical fibres.
@@ -191,17 +192,12 @@ def learn_response(
     found = ", ".join(f"{len(chosen[name])} of {name.upper()}" for name in used)
     inform(f"Responses learnt from the scan's voxels: {found}.")
     positions = {name: sample.positions[chosen[name]] for name in used}
-    return LearntResponse(response, positions)
-
-
-def _groups(scan: Scan) -> list[np.ndarray]:
-    return [scan.b0_volumes, *(design.shell.volumes for design in scan.designs)]
+    return LearntResponse(response, positions, doubt)
 
 
 def _mean_signals(data: np.ndarray, scan: Scan) -> np.ndarray:
     """Return the mean of any b0s and of each shell, (1 + shells, voxels)."""
-    groups = [volumes for volumes in _groups(scan) if len(volumes)]
-    return np.array([data[volumes].mean(axis=0) for volumes in groups])
+    return np.array([data[volumes].mean(axis=0) for volumes in scan.groups])
 
 
 def _directions(scan: Scan) -> np.ndarray:
@@ -216,7 +212,7 @@ def _fit_tensors(data: np.ndarray, scan: Scan) -> np.ndarray:
     """Return diffusion tensors (voxels, 3, 3), by least squares on the logarithm."""
     directions = _directions(scan)
     bvals = np.concatenate([design.shell.bvals for design in scan.designs])
-    b0s, *shells = _groups(scan)
+    b0s, *shells = scan.groups
     b0 = data[b0s].mean(axis=0)
     logarithm = np.log(np.maximum(data[np.concatenate(shells)] / b0, 1e-3))
     products = np.einsum("n,ni,nj->nij", -bvals, directions, directions).reshape(-1, 9)
@@ -317,15 +313,15 @@ def _peak_share(data: np.ndarray, scan: Scan, response: TissueResponse) -> np.nd
     """Deconvolve some voxels, and return each ODF's peak over the total density."""
     model = measurement_model(response, len(scan.b0_volumes), scan.shells)
     axes = axes_of_lines(scan.main_design.shell.directions)
-    found = NonNegativeSolver(model, axes)(data[np.concatenate(_groups(scan))])
+    found = NonNegativeSolver(model, axes)(data[np.concatenate(scan.groups)])
     directions = free_directions(FOD_ORDER, MAX_DIRECTIONS) @ axes
     peaks = (basis_matrix(FOD_ORDER, directions) @ found[:-1]).max(axis=0)
     return peaks / np.maximum(found[0] + found[-1], 1e-6)
 
 
-def _warn_unless_single_fibres(
+def _doubt_single_fibres(
     data: np.ndarray, chosen: np.ndarray, tensors: np.ndarray, scan: Scan
-) -> None:
+) -> str | None:
     signal = noise = 0.0
     for design in (d for d in scan.designs if len(d.shell.volumes) > 6):
         values = data[design.shell.volumes]
@@ -340,8 +336,7 @@ def _warn_unless_single_fibres(
         cause = "their anisotropy is little more than noise gives"
     elif np.median((middle - low) / (high - low)) > _MOST_PLANAR:
         cause = "they look like crossings"
-    if cause:
-        warn(
-            f"The scan may have no single fibres: even in the best voxels, {cause}. "
-            "Do not trust the ODFs, unless you give --response."
-        )
+    return cause and (
+        f"The scan may have no single fibres: even in the best voxels, {cause}. "
+        "Do not trust the ODFs, unless you give --response."
+    )
