@@ -5,6 +5,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from dipy_antipodal import antipodal_gradient_table
 from examples import simulate_head
@@ -52,3 +53,25 @@ def scanned(is_moving=False):
 
 def write_head(data, gtab=GTAB, name="in/dwi.nii", affine=AFFINE):
     return write_scan(Path(name), data, gtab, affine)
+
+
+FIELD = simulate_head.field_at(POINTS).reshape(GRID)
+
+
+@cache
+def distorted(polarity, turned=False):
+    """The shaded scan on GTAB with its phase along j or j-, and without noise.
+
+    A `turned` head has moved by about 3 mm, and its field with it.
+    """
+    turn = Rotation.from_rotvec(
+        [2.0 * turned, 0, -2 * turned], degrees=True
+    ).as_matrix()
+    points = (POINTS - turned * np.array([2, 0, -1.5])) @ turn
+
+    def signal_at(places):
+        head = simulate_head.head_at(places)
+        signals = map(head.signal, GTAB.bvals, GTAB.bvecs @ TO_WORLD @ turn)
+        return np.array(list(signals)) * np.exp(places @ [0.005, -0.002, 0.006])
+
+    return simulate_head.distorted(signal_at, points, polarity).T.reshape(*GRID, -1)

@@ -384,7 +384,8 @@ def _out_of_range(b0: np.ndarray, weighted: np.ndarray) -> tuple[float, float]:
     # A simulation may have one brightest value too, but few values just below it.
     n_below = np.count_nonzero((b0 > _NEAR_TOP * top) & (b0 < 0.95 * top))
     is_clipped = n_clipped > _MOST_CLIPPED * n_tissue and n_below > n_clipped / 10
-    n_wrapped = np.count_nonzero(b0 < -top / 2)
-    is_mirrored = b0.min() < -_NEAR_TOP * top < 0
-    has_wrapped = n_wrapped > _MOST_WRAPPED * n_tissue and is_mirrored
+    tissue = b0[weighted > _BLACK]
+    bright = np.quantile(tissue, _NEAR_TOP)
+    n_wrapped = np.count_nonzero(tissue < -_NEAR_TOP * bright)
+    has_wrapped = bright > 0 and n_wrapped > _MOST_WRAPPED * n_tissue
     return is_clipped * n_clipped / n_tissue, has_wrapped * n_wrapped / n_tissue

@@ -3,15 +3,21 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from dipy_antipodal.cohort.field_links import FieldLinks
 from dipy_antipodal.cohort.patterns import Match, Pattern, pair_by_entities
 from dipy_antipodal.cohort.scans import Cohort
+from dipy_antipodal.corrections.motion.estimation import LEAST_DIRECTIONS
 from dipy_antipodal.io import bids
 from dipy_antipodal.io.bids import check_derivative, describe_derivative
 from dipy_antipodal.io.image import SIGNATURE
+from dipy_antipodal.io.numbers import read_numbers
 from dipy_antipodal.messages import AntipodalError, inform, is_level, listed, warn
+from dipy_antipodal.pipeline.inputs import ScanFiles
 from dipy_antipodal.pipeline.options import FitOptions
 from dipy_antipodal.pipeline.runs import role_in_run
 
@@ -32,6 +38,9 @@ class BidsCohort(Cohort):
     def __init__(self, options: FitOptions) -> None:
         self._joined: dict[Path, _Acquisition] = {}
         self._faults: dict[Path, str] = {}  # by folder
+        self._fields: dict[Path, dict[str, Path]] = {}  # each scan's files, by role
+        self._field_faults: dict[Path, str] = {}
+        self._opposed_names: dict[Path, str] = {}
         super().__init__(options)
         if not str(options.out_dir):
             self.out_dir = self._source / "derivatives" / SIGNATURE
@@ -53,7 +62,75 @@ class BidsCohort(Cohort):
         else:
             _note_unjoined_runs(dataset, paths)
         later = {run for joined in self._joined.values() for run in joined.runs[1:]}
+        later |= self._link_fields([path for path in paths if path not in later])
         return [Match(p, p.parent.relative_to(root)) for p in paths if p not in later]
+
+    def _link_fields(self, scans: list[Path]) -> set[Path]:
+        """Find what shows each scan's distortion. Return the runs that only serve."""
+        options = self._options
+        if options.reverse or options.fieldmap:
+            return set()
+        links = FieldLinks(self._source, self._dataset)
+        for scan in scans:
+            try:
+                self._fields[scan] = links.files_for(scan)
+            except AntipodalError as error:
+                self._field_faults[scan] = str(error)
+        if not options.correct_distortion:
+            _note_uncorrected([scan for scan, files in self._fields.items() if files])
+            self._fields, self._field_faults = {}, {}
+            return set()
+
+        absorbed = set()
+        for scan in sorted(self._fields, key=self._fullest_first):
+            files = self._fields[scan]
+            reverse = files.get("reverse")
+            if scan in absorbed or reverse is None:
+                continue
+            if reverse in self.runs_of(Match(scan)):  # --join_runs has joined them
+                files.clear()
+            elif self._can_absorb(scan, reverse):
+                absorbed.add(reverse)
+                if self._n_weighted(reverse) >= LEAST_DIRECTIONS:
+                    self._opposed_names[scan] = _shared_name([scan, reverse])
+            else:
+                files["epi"] = files.pop("reverse")
+        _keep_names_apart(self._opposed_names, [s for s in scans if s not in absorbed])
+        return absorbed
+
+    def _can_absorb(self, scan: Path, reverse: Path) -> bool:
+        """Tell whether two lone runs are each other's only partner."""
+        if scan in self._joined or reverse in self._joined:
+            return False
+        back = self._fields.get(reverse)
+        return back is not None and back.get("reverse", scan) == scan
+
+    def _n_weighted(self, run: Path) -> int:
+        try:
+            bvals = read_numbers(self._dataset.nearest(run, ".bval"))
+        except AntipodalError:
+            return 0
+        return int((bvals > self._options.b0_threshold).sum())
+
+    def _fullest_first(self, run: Path) -> tuple[bool, Path]:
+        return self._n_weighted(run) < LEAST_DIRECTIONS, run
+
+    def files_of(self, scan: Match) -> ScanFiles:
+        """Gather all of a scan's files, with those that show its distortion."""
+        if fault := self._field_faults.get(scan.path):
+            raise AntipodalError(f"Cannot tell what shows its distortion: {fault}")
+        found = super().files_of(scan)
+        fields = dict(self._fields.get(scan.path, {}))
+        if fields:
+            inform(
+                f"For its distortion, taking {listed(p.name for p in fields.values())}."
+            )
+        for role in {"reverse", "epi"} & fields.keys():
+            for table in ("bval", "bvec") if role == "reverse" else ("bval",):
+                with suppress(AntipodalError):  # a reverse b0 needs none
+                    path = self._dataset.nearest(fields[role], f".{table}")
+                    fields[f"{role}_{table}"] = path
+        return replace(found, by_role=found.by_role | fields)
 
     def runs_of(self, scan: Match) -> list[Path]:
         """List the images that make up a scan."""
@@ -73,7 +150,8 @@ class BidsCohort(Cohort):
                 files[role_in_run(role, number)] = found
         if len(runs) > 1:
             inform(f"Joining {listed(run.name for run in runs)}.")
-            _warn_of_different_phase_encodings(self._dataset, runs)
+            if not self._options.corrects_distortion:
+                _warn_of_different_phase_encodings(self._dataset, runs)
             _warn_of_different_timings(self._dataset, runs)
         return files
 
@@ -82,7 +160,8 @@ class BidsCohort(Cohort):
 
     def _bids_name(self, scan: Match) -> str:
         joined = self._joined.get(scan.path)
-        return joined.name if joined else bids.source_name(scan.path)
+        own = self._opposed_names.get(scan.path) or bids.source_name(scan.path)
+        return joined.name if joined else own
 
     def begin(self) -> None:
         """Write the files that describe the derivative as a whole."""
@@ -178,6 +257,22 @@ def _with_identifier(name: str, identifier: str) -> str:
     return "_".join(parts)
 
 
+def _keep_names_apart(names: dict[Path, str], scans: list[Path]) -> None:
+    """Take back the shorter `names` that two scans would share."""
+    uses = Counter(names.get(scan) or bids.source_name(scan) for scan in scans)
+    for scan in [scan for scan, name in names.items() if uses[name] > 1]:
+        del names[scan]
+
+
+def _note_uncorrected(scans: list[Path]) -> None:
+    if scans:
+        inform(
+            "Susceptibility distortion is not corrected, although these scans have a "
+            f"field map or an opposed run: {listed((s.name for s in scans), most=3)}. "
+            "Add --correct_distortion."
+        )
+
+
 def _note_unjoined_runs(dataset: bids.Inheritance, scans: list[Path]) -> None:
     """Say so if runs that belong together are about to be fitted apart."""
     try:
@@ -214,7 +309,7 @@ def _warn_of_different_phase_encodings(
         each = listed(f"{name} has {found}" for name, found in known.items())
         warn(
             "The joined runs differ in phase encoding, so their distortions differ "
-            f"unless they have been corrected: {each}."
+            f"unless they have been corrected: {each}. See --correct_distortion."
         )
 
 

@@ -23,7 +23,7 @@ from dipy_antipodal.pipeline.runs import read_runs
 from dipy_antipodal.pipeline.scan_table import values_of_scan
 from dipy_antipodal.reconst.shell_choice import why_left_out
 
-_MAPS = ("mask", "sigma")
+_MAPS = ("mask", "sigma", "reverse", "fieldmap")
 
 _FEW_DIRECTIONS = "it has too few directions for order 2"
 

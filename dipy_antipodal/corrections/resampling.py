@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_antipodal.checks.slice_model import LEAST_CHANGE
+from dipy_antipodal.corrections.distortion.blending import Blender
 from dipy_antipodal.corrections.motion.alignment import Group
 from dipy_antipodal.corrections.motion.estimation import groups_of
 from dipy_antipodal.corrections.motion.prediction import Predictor
-from dipy_antipodal.corrections.splines import resample
 from dipy_antipodal.corrections.warp import Warp
 from dipy_antipodal.io.spool import Spool, VolumeStore
 from dipy_antipodal.scan.scan import Acquisition, Scan
@@ -98,8 +98,21 @@ class Resampler:
             return int(np.count_nonzero(is_unseen & brain[run.start : run.stop]))
 
         n_unseen = sum(scan.mapper(fill, runs_of(scan.voxels)))
+        if self._warp.has_opposed_runs:
+            self._blend(predictors)
         voxels = _StoredVoxels(scan.voxels, self._store, self._noise_kept(brain))
         return Resampled(voxels, replaced, n_unseen)
+
+    def _blend(self, predictors: list[Predictor | None]) -> None:
+        pairs = zip(self._groups, predictors, strict=True)
+        blender = Blender(self._warp, [(g.rows, p) for g, p in pairs if p is not None])
+
+        def blend(run: range) -> None:
+            data = self._store.read(run.start, run.stop)
+            data[self._volumes] = blender.blend(data[self._volumes], run.start)
+            self._store.write(run.start, data)
+
+        list(self._scan.mapper(blend, runs_of(self._scan.voxels)))
 
     def _noise_kept(self, brain: np.ndarray) -> float:
         inside = np.flatnonzero(brain)
@@ -167,10 +180,11 @@ class Resampler:
         largest_shift = np.abs(back - np.eye(4))[axis] @ [*grid, 1]
         reach = int(largest_shift) + _SPLINE_MARGIN
         slab = slice(max(suspects[0] - reach, 0), suspects[-1] + reach + 1)
-        to_slab = np.eye(4)
-        to_slab[axis, 3] = -slab.start
-        aligned = self._predict(group, predictor, member, (*[slice(None)] * axis, slab))
-        predicted = resample(aligned, to_slab @ back @ np.linalg.inv(to_slab))
+        if self._warp.field is not None and self._warp.field.axis == axis:
+            slab = slice(0, None)
+        part = tuple(slab if one == axis else slice(None) for one in range(3))
+        aligned = self._predict(group, predictor, member, part)
+        predicted = self._warp.undo(row, aligned, part)
 
         measured = self._measured(row)
         usual = np.median(np.nan_to_num(measured[self._scan.brain_or_all]))

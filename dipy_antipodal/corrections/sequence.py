@@ -10,6 +10,7 @@ from dipy_antipodal.corrections.step import (
     Step,
 )
 from dipy_antipodal.corrections.steps.align_volumes import AlignVolumes
+from dipy_antipodal.corrections.steps.correct_distortion import CorrectDistortion
 from dipy_antipodal.corrections.steps.even_gain import EvenGain
 from dipy_antipodal.corrections.steps.find_brain import FindBrain, FindBrainAgain
 from dipy_antipodal.corrections.steps.mend_lost_data import MendLostData
@@ -25,6 +26,7 @@ STEPS: list[Step] = [
     FindBrain(),
     EvenGain(),  # it also flags bad slices, before resampling can hide them
     AlignVolumes(),
+    CorrectDistortion(),
     ResampleScan(),
     RepairSlices(),
     FindBrainAgain(),

@@ -4,21 +4,82 @@ scipy's ``affine_transform`` weighs 64 coefficients for each voxel, and would ta
 of a correction's time. A transform that is near the identity is a product of three that
 each move voxels along one axis only. So three passes of four coefficients do the same,
 and each axis is still interpolated once (Catmull and Smith, SIGGRAPH 1980).
+
+Susceptibility distortion moves voxels along one axis too, so it joins the last pass.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 _VOXELS_AT_A_TIME = 40_000  # so that the work stays in the CPU's cache
 _FAINTEST = 1e-6  # of the bright voxels. Less is only the spline's ringing.
+_FAINTEST_OF_SUMS = 1e-4  # which are rounded more coarsely
+_PADDING = 14  # voxels, over which a spline forgets where its data end
 
 
-def resample(image: np.ndarray, transform: np.ndarray) -> np.ndarray:
+class Shifts(NamedTuple):
+    """How far the faces between voxels are displaced along one axis, in voxels."""
+
+    axis: int
+    faces: np.ndarray  # like the image, but with that axis last, and one longer
+
+
+class RunningSum:
+    """The signal of each column (..., n) up to any place, by a cubic spline.
+
+    The signal between two places is the difference of two such sums. So moving the
+    faces of the voxels keeps a column's total, however much it is squeezed.
+    """
+
+    def __init__(self, columns: np.ndarray) -> None:
+        self._size = size = columns.shape[-1]
+        coeffs = columns.reshape(-1, size).astype(np.float32) @ _summing(size).T
+        self._coeffs = coeffs.ravel()
+        self._starts = np.arange(1, coeffs.size, coeffs.shape[1])[:, None]
+
+    def at(
+        self, faces: np.ndarray, columns: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sums and their slopes at `faces` (columns, m), from 0 to n."""
+        places = np.clip(faces, 0, self._size)
+        before = np.floor(places)
+        t = places - before
+        at = before.astype(np.intp) + self._starts[columns]
+        a, b, c, d = (self._coeffs[tap:].take(at) for tap in range(4))
+        cubic = (d - a + 3 * (b - c)) * t
+        square = 3 * (a + c - 2 * b)
+        line = 3 * (c - a)
+        sums = ((cubic + square) * t + line) * t + a + c + 4 * b
+        slopes = (3 * cubic + 2 * square) * t + line
+        return sums, slopes * (places == faces)
+
+    def between(self, faces: np.ndarray) -> np.ndarray:
+        """Return the signal (..., n) between successive `faces` (..., n + 1)."""
+        rows = faces.reshape(-1, faces.shape[-1])
+        signal = np.empty((len(rows), rows.shape[1] - 1), np.float32)
+        for columns in blocks_of_columns(rows.shape):
+            signal[columns] = np.diff(self.at(rows[columns], columns)[0])
+        return signal.reshape(*faces.shape[:-1], -1)
+
+
+def blocks_of_columns(shape: tuple[int, ...]) -> list[slice]:
+    """Cut an array (columns, n) into parts that stay in the CPU's cache."""
+    count = max(_VOXELS_AT_A_TIME // shape[1], 1)
+    return [slice(first, first + count) for first in range(0, shape[0], count)]
+
+
+def resample(
+    image: np.ndarray, transform: np.ndarray, shifts: Shifts | None = None
+) -> np.ndarray:
     """Return a volume (x, y, z) at its transformed voxels, and NaN beyond its view.
 
-    Stretching a voxel dims it, so the values are multiplied by the Jacobian.
+    Any `shifts` come before the transform. Stretching a voxel dims it, so the values
+    are multiplied by the Jacobian.
     """
+    if shifts is not None:
+        return _resample_shifted(image, transform, shifts)
     is_finite = np.isfinite(image)
     if np.allclose(transform, np.eye(4), rtol=0, atol=1e-9):
         return np.where(is_finite, image, np.nan)
@@ -30,15 +91,51 @@ def resample(image: np.ndarray, transform: np.ndarray) -> np.ndarray:
     for axis, row in _passes(matrix):
         moved = _along_axis(moved, axis, row)
     moved *= np.linalg.det(matrix)
-    # A magnitude stays one, and an empty background stays empty.
-    if values.min() >= 0:
-        moved[moved < _FAINTEST * np.quantile(values[::2, ::3, ::3], 0.999)] = 0
+    _clear_ringing(moved, values, _FAINTEST)
     if not is_finite.all():
         moved[_nearest(~is_finite.T, matrix)] = np.nan
     for row, size in zip(matrix[:3], values.shape, strict=True):
         from_middle = _linear(row - [0, 0, 0, (size - 1) / 2], values.shape)
         moved[np.abs(from_middle, out=from_middle) > size / 2] = np.nan
     return moved.T
+
+
+def _resample_shifted(
+    image: np.ndarray, transform: np.ndarray, shifts: Shifts
+) -> np.ndarray:
+    order = [*np.delete(range(3), shifts.axis), shifts.axis, 3]
+    matrix = transform[np.ix_(order, order)]
+    image = np.moveaxis(image, shifts.axis, 2)
+    is_finite = np.isfinite(image)
+    values = np.ascontiguousarray(np.where(is_finite, image, 0), np.float32)
+
+    *across, (_, along) = _passes(matrix, order=(2, 0, 1))
+    moved = values
+    for axis, row in across:
+        if not np.allclose(row, np.eye(4)[axis], rtol=0, atol=1e-9):
+            moved = _along_axis(moved, axis, row) * np.float32(row[axis])
+    # Face f lies half a voxel before voxel f, and the sums count from there.
+    offset = np.array([0, 0, 0, (1 - along[2]) / 2])
+    faces = _linear(along + offset, shifts.faces.shape)
+    faces += np.float32(along[2]) * shifts.faces
+    moved = RunningSum(moved).between(faces)
+    _clear_ringing(moved, values, _FAINTEST_OF_SUMS)
+
+    middles = (shifts.faces[..., 1:] + shifts.faces[..., :-1]) / 2
+    places = [_linear(r, values.shape) + np.float32(r[2]) * middles for r in matrix[:3]]
+    for place, size in zip(places, values.shape, strict=True):
+        moved[np.abs(place - (size - 1) / 2) > size / 2] = np.nan
+    if not is_finite.all():
+        from scipy.ndimage import map_coordinates
+
+        moved[map_coordinates(~is_finite, places, order=0, mode="nearest")] = np.nan
+    return np.moveaxis(moved, 2, shifts.axis)
+
+
+def _clear_ringing(moved: np.ndarray, values: np.ndarray, faintest: float) -> None:
+    """Let a magnitude stay one, and an empty background stay empty."""
+    if values.min() >= 0:
+        moved[moved < faintest * np.quantile(values[::2, ::3, ::3], 0.999)] = 0
 
 
 def _nearest(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -54,10 +151,15 @@ def _linear(row: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.add.outer(i.astype(np.float32), plane)
 
 
-def _passes(matrix: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    """Factor a transform (4, 4) into a row for each axis, in the order of use."""
+def _passes(
+    matrix: np.ndarray, order: tuple[int, ...] = (0, 1, 2)
+) -> list[tuple[int, np.ndarray]]:
+    """Factor a transform (4, 4) into a row for each axis, to be used in turn.
+
+    The first axis of `order` gets the last pass.
+    """
     passes = []
-    for axis in range(3):
+    for axis in order:
         factor = np.eye(4)
         factor[axis] = matrix[axis]
         passes.append((axis, factor[axis]))
@@ -73,6 +175,19 @@ def _prefilter(size: int) -> np.ndarray:
     matrix = spline_filter1d(np.eye(size), axis=0, mode="mirror")
     matrix[np.abs(matrix) < 1e-9] = 0  # subnormal numbers are very slow
     return np.pad(matrix, ((2, 2), (0, 0)), "reflect").astype(np.float32)
+
+
+@lru_cache(maxsize=16)
+def _summing(size: int) -> np.ndarray:
+    """Return the matrix from values to a sixth of their running sum's coefficients."""
+    from scipy.ndimage import spline_filter1d
+
+    values = np.pad(np.eye(size), ((_PADDING, _PADDING), (0, 0)), "symmetric")
+    sums = np.cumsum(values, axis=0)
+    sums -= sums[_PADDING - 1]
+    matrix = spline_filter1d(sums, axis=0)[_PADDING - 3 : _PADDING + size + 2]
+    matrix[np.abs(matrix) < 1e-9] = 0
+    return (matrix / 6).astype(np.float32)
 
 
 def _along_axis(values: np.ndarray, axis: int, row: np.ndarray) -> np.ndarray:

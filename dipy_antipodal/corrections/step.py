@@ -10,6 +10,8 @@ from dipy_antipodal.acquisition.shells import Shell, find_shells
 from dipy_antipodal.checks.axes import AnisotropyMap
 from dipy_antipodal.checks.slices import SliceCheck
 from dipy_antipodal.checks.values import ValueCheck
+from dipy_antipodal.corrections.distortion.field import DistortionViews
+from dipy_antipodal.corrections.distortion.sources import FieldSource
 from dipy_antipodal.corrections.motion.poses import Motion
 from dipy_antipodal.corrections.repair import SliceRepair
 from dipy_antipodal.corrections.warp import Warp
@@ -85,6 +87,8 @@ class Request:
         Whether a lost volume leaves the table. If not, it is predicted.
     prior : Prior or None
         Predicts bad measurements on its shell, in place of a learnt prior.
+    field_source : FieldSource or None
+        What the distortion is to be corrected from, if the scan has any such thing.
     """
 
     corrections: frozenset[str] = frozenset()
@@ -94,6 +98,7 @@ class Request:
     sees_all_shells: bool = True
     may_drop_volumes: bool = False
     prior: Prior | None = None
+    field_source: FieldSource | None = None
 
     def insists_on(self, name: str) -> bool:
         """Tell whether a scan on which a step cannot run is to be refused."""
@@ -129,6 +134,7 @@ class State:
     slices: SliceCheck | None = None
     repair: SliceRepair | None = None
     motion: Motion | None = None
+    distortion: DistortionViews | None = None
     anisotropy: AnisotropyMap | None = None
 
     @cached_property

@@ -14,6 +14,12 @@ from dipy_antipodal.io.staging import Staging
 from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.version import __version__
 
+FIELD_SUFFIXES = ("epi", "fieldmap", "phasediff", "phase1", "phase2")
+"""What ends the names of the images in ``fmap/`` that can show a field."""
+
+NO_MAGNITUDES = {"part-phase", "part-real", "part-imag"}
+"""The entities of the other parts of a complex image."""
+
 _DESCRIPTION = "dataset_description.json"
 
 # pybids loads a file of this name by itself. Without the entity, it gives maps that
@@ -64,6 +70,11 @@ def label(path: Path, key: str) -> str | None:
     return labels[-1] if labels else None
 
 
+def suffix_of(path: Path) -> str:
+    """Return the last word of a file's name, such as ``dwi``."""
+    return split_name(path)[0].rpartition("_")[2]
+
+
 def source_name(scan: Path) -> str:
     """Return a scan's name without ``_dwi`` and its extension."""
     return split_name(scan)[0].removesuffix("_dwi")
@@ -73,13 +84,12 @@ def find_scans(root: Path) -> list[Path]:
     """Return the magnitude diffusion scans of a dataset."""
     if not root.is_dir():
         raise AntipodalError(f"--bids needs a BIDS folder, and {root} is not a folder.")
-    others = {"part-phase", "part-real", "part-imag"}
     scans = sorted(
         path
         for folder in ("sub-*/dwi", "sub-*/ses-*/dwi")
         for suffix in NIFTI_SUFFIXES
         for path in root.glob(f"{folder}/sub-*_dwi{suffix}")
-        if not entities(path) & others
+        if not entities(path) & NO_MAGNITUDES
     )
     if not scans:
         raise AntipodalError(f"{root} has no sub-*/[ses-*/]dwi/*_dwi.nii[.gz] files.")
@@ -127,24 +137,26 @@ class Inheritance:
 
     def _applicable(self, scan: Path, extension: str) -> Iterator[Path]:
         """Yield the one file that applies in each folder, the nearest first."""
+        ending = suffix_of(scan) + extension
         for parent in scan.relative_to(self._root).parents:
-            if best := most_specific(self._listing(parent, extension), scan):
+            if best := most_specific(self._listing(parent, ending), scan):
                 yield best
 
-    def _listing(self, parent: Path, extension: str) -> dict[Path, set[str]]:
-        if (parent, extension) not in self._listings:
+    def _listing(self, parent: Path, ending: str) -> dict[Path, set[str]]:
+        if (parent, ending) not in self._listings:
             folder = self._root / parent
-            names = (f"dwi{extension}", f"[!.]*_dwi{extension}")
+            names = (ending, f"[!.]*_{ending}")
             found = sorted(path for name in names for path in folder.glob(name))
-            self._listings[parent, extension] = {p: entities(p) for p in found}
-        return self._listings[parent, extension]
+            self._listings[parent, ending] = {p: entities(p) for p in found}
+        return self._listings[parent, ending]
 
 
 def metadata_of(scan: Path) -> Json:
     """Read a scan's JSON, with all that it inherits if it lies in a BIDS dataset."""
     scan = Path(os.path.abspath(scan))
     subjects = [p for p in list(scan.parents)[1:3] if p.name.startswith("sub-")]
-    if subjects and split_name(scan)[0].endswith("_dwi"):
+    is_known = "_" in scan.name and suffix_of(scan) in ("dwi", *FIELD_SUFFIXES)
+    if subjects and is_known:
         return Inheritance(subjects[0].parent).metadata(scan)
     own = with_extension(scan, ".json")
     return read_json(own) if own.exists() else {}
@@ -154,6 +166,16 @@ def derivative_name(source: str, shell: int | None, suffix: str, extension: str)
     """Name an output as BEP016 proposes. A shell goes into the model's label."""
     model = "antipodal" if shell is None else f"antipodalb{shell}"
     return f"{source}_model-{model}_{suffix}{extension}"
+
+
+def preprocessed_name(source: str, desc: str, suffix: str) -> str:
+    """Name a file as other preprocessing tools do. Its `desc` replaces the source's.
+
+    >>> preprocessed_name("sub-01_space-ACPC_desc-preproc", "brain", "mask")
+    'sub-01_space-ACPC_desc-brain_mask'
+    """
+    parts = [part for part in source.split("_") if not part.startswith("desc-")]
+    return "_".join([*parts, f"desc-{desc}", suffix])
 
 
 def described_name(source: str, word: str) -> str | None:

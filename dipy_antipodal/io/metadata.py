@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from dipy_antipodal.declarations import Json
 from dipy_antipodal.io.bids import metadata_of
 from dipy_antipodal.messages import AntipodalError, warn
 
@@ -10,6 +11,7 @@ AXES = ("i", "j", "k")
 """The names of an image's axes, as in BIDS."""
 
 _PHASE, _SLICE = 1, 2  # their places in dim_info
+_PHASE_KEYS = ["PhaseEncodingDirection", "PhaseEncodingAxis"]
 
 
 def slice_axis(path: Path | None, header: Any) -> int:
@@ -27,12 +29,20 @@ def slice_axis(path: Path | None, header: Any) -> int:
 
 def phase_axis(path: Path | None, header: Any) -> tuple[int | None, str]:
     """Return the phase-encoding axis that the metadata or header name, and which."""
-    keys = ["PhaseEncodingDirection", "PhaseEncodingAxis"]
     otherwise = "The phase-encoding axis is taken from the header, or from the data."
-    stated = _stated_axis(path, keys, otherwise)
+    stated = _stated_axis(path, _PHASE_KEYS, otherwise)
     if stated is not None:
         return stated, "from the JSON file"
     return _in_header(header, _PHASE), "from the header"
+
+
+def phase_axis_in(metadata: Json, header: Any) -> int | None:
+    """Do the same for metadata that have been read, and pass over any faulty key."""
+    for key in _PHASE_KEYS:
+        stated = str(metadata.get(key)).removesuffix("-")
+        if stated in AXES:
+            return AXES.index(stated)
+    return _in_header(header, _PHASE)
 
 
 def _in_header(header: Any, role: int) -> int | None:

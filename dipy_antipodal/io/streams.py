@@ -351,9 +351,9 @@ class GzipWriter:
             file.write(_LAST_DEFLATE_BLOCK + struct.pack("<II", checksum, size % 2**32))
 
 
-def mean_intensity(run: Image, volumes: Sequence[int]) -> float:
-    """Return the mean of some volumes, reading the file only as far as they go."""
-    means = []
+def read_volumes(run: Image, volumes: Sequence[int]) -> Iterator[np.ndarray]:
+    """Yield some volumes (x, y, z), reading the file only as far as they go."""
+    slope, intercept = run.scaling
     with reading(run.path), open_stream(run.path, run.compressed) as stream:
         stream.read(run.header.get_data_offset())
         for volume in range(max(volumes) + 1):
@@ -361,8 +361,12 @@ def mean_intensity(run: Image, volumes: Sequence[int]) -> float:
             if len(raw) < run.n_bytes // run.n_volumes:
                 raise EOFError
             if volume in volumes:
-                values = np.frombuffer(raw, run.dtype)
-                total = values.sum(where=np.isfinite(values), dtype=float)
-                means.append(total / run.n_voxels)
-    slope, intercept = run.scaling
-    return float(slope * np.mean(means) + intercept)
+                values = np.frombuffer(raw, run.dtype).reshape(run.grid, order="F")
+                yield slope * values.astype(run.working_dtype) + intercept
+
+
+def mean_intensity(run: Image, volumes: Sequence[int]) -> float:
+    """Return the mean of some volumes."""
+    images = read_volumes(run, volumes)
+    totals = [image.sum(where=np.isfinite(image), dtype=float) for image in images]
+    return float(np.mean(totals) / run.n_voxels)

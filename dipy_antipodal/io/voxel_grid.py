@@ -72,6 +72,28 @@ class VoxelGrid(NamedTuple):
         to_turned[:3, 3] -= shift
         return Placement(other.shape, orientation, shift, to_turned)
 
+    def resampled_on(
+        self, other: "VoxelGrid", image: np.ndarray, outside: float | None = np.nan
+    ) -> np.ndarray:
+        """Return an image (x, y, z) of this grid at the voxels of any `other`.
+
+        Beyond its view it is `outside`, or for None as at its edge.
+        """
+        from scipy.ndimage import affine_transform
+
+        if (orientation := self.orientation_to(other)) is not None:
+            return apply_orientation(image, orientation)
+        matrix = (np.linalg.pinv(self.affine) @ other.affine)[:3]
+        is_known = np.isfinite(image)
+        values = np.where(is_known, image, 0)
+        moved = affine_transform(values, matrix, 0, other.shape, mode="nearest")
+        if outside is None:
+            return moved
+        seen = affine_transform(
+            is_known, matrix, 0, other.shape, None, 0, "grid-constant"
+        )
+        return np.where(seen, moved, outside)
+
     def _turned(self, orientation: np.ndarray) -> "VoxelGrid":
         shape = tuple(self.shape[axis] for axis in np.argsort(orientation[:, 0]))
         return VoxelGrid(shape, self.affine @ inv_ornt_aff(orientation, self.shape))

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.acquisition.table import FRAMES, Table, change_of_frame
+from dipy_antipodal.corrections.distortion.sources import FieldSource
 from dipy_antipodal.corrections.sequence import announce, cost_of, run_steps, steps_for
 from dipy_antipodal.corrections.step import Request, State
 from dipy_antipodal.declarations import at_least_one
@@ -33,10 +34,19 @@ class GivenScan(NamedTuple):
     voxels: VoxelArray
     gtab: GradientTable
     table: Table
-    to_voxel: np.ndarray  # (3, 3), from the table's axes
+    frame: str  # the table's
     affine: np.ndarray
     header: Any
     path: Path | None  # of the image's file, beside which its JSON file may lie
+    field_source: FieldSource | None = None
+    # As in `Acquisition`, once an opposed run has been joined.
+    run_starts: Sequence[int] = ()
+    placements: np.ndarray | None = None
+
+    @property
+    def to_voxel(self) -> np.ndarray:
+        """What turns the table's axes into the image's, (3, 3)."""
+        return change_of_frame(self.frame, "voxel", self.affine)
 
 
 class Corrected(NamedTuple):
@@ -69,7 +79,7 @@ def open_in_memory(
         voxels,
         gtab,
         table,
-        change_of_frame(frame, "voxel", affine),
+        frame,
         affine,
         getattr(image, "header", None),
         None if name is None else Path(name),
@@ -97,8 +107,12 @@ def correct_in_memory(
     shells = find_shells(given.table)
     steps = steps_for(request, voxels.grid, shells)
     acquisition = describe_acquisition(
-        given.path, given.header, _axis_name(phase_axis), steps
-    )._replace(to_voxel=given.to_voxel)
+        given.path, given.header, axis_name(phase_axis), steps
+    )._replace(
+        to_voxel=given.to_voxel,
+        run_starts=given.run_starts,
+        placements=given.placements,
+    )
     threads = allowed_cpus()
     if num_threads is not None:
         threads = at_least_one("num_threads")(num_threads)
@@ -117,7 +131,8 @@ def correct_in_memory(
     return Corrected(image, _corrected_gtab(given, state), state)
 
 
-def _axis_name(axis: str | int | None) -> str | None:
+def axis_name(axis: str | int | None) -> str | None:
+    """Return a phase-encoding axis as one of `AXES`, however it was given."""
     if isinstance(axis, int | np.integer) and axis in range(3):
         return AXES[axis]
     if axis is None:

@@ -1,5 +1,6 @@
 """One scan's inputs, checked before any voxel is read: images, table and shells."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,11 @@ from dipy_antipodal.io.names import gradients_beside
 from dipy_antipodal.io.numbers import naming
 from dipy_antipodal.io.sidecar import describe_input
 from dipy_antipodal.messages import AntipodalError, inform
+from dipy_antipodal.pipeline.field_inputs import (
+    open_field_source,
+    warn_of_opposed_volumes,
+    with_field_files,
+)
 from dipy_antipodal.pipeline.options import FitOptions
 from dipy_antipodal.pipeline.requests import request_of
 from dipy_antipodal.pipeline.runs import read_runs, warn_of_different_scales
@@ -110,7 +116,8 @@ class ScanInputs:
 
 def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
     """Read a scan's headers and its table, or say what is wrong with them."""
-    inputs = files.by_role
+    inputs = with_field_files(files.by_role, options.b0_threshold)
+    files = replace(files, by_role=inputs)
     image = read_runs(inputs)
     table, frame, own_frame = table_in_frame(inputs, image, options, options.frame)
     mask = read_map(inputs["mask"], image) if "mask" in inputs else None
@@ -138,15 +145,25 @@ def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
     request = request_of(options)
     if np.linalg.matrix_rank(image.affine[:3, :3]) < 3 and not options.out_report:
         request = replace(request, checks=frozenset())  # which all need its axes
+    if options.corrects_distortion:
+        source = open_field_source(
+            inputs, image, options.encoding, options.b0_threshold
+        )
+        request = replace(request, field_source=source)
+    else:
+        warn_of_opposed_volumes(image)
     shells = find_shells(table)
     with naming(image.path):
         steps = steps_for(request, image.grid, shells)
     acquisition = _acquisition_of(image, frame, own_frame, options, steps)
     _refuse_runs_apart(image, request, shells)
     records = {
-        role: describe_input(path, is_image=role.startswith(("dwi", "mask", "sigma")))
+        role: describe_input(path, is_image=not re.search("bval|bvec|grad", role))
         for role, path in inputs.items()
     }
+    if source := request.field_source:  # which its metadata decide
+        times = [*dict.fromkeys(source.readouts.tolist()), source.reverse_readout]
+        records["dwi"]["PhaseEncoding"] = [source.axis, *times]
     if own_frame == "voxel" and options.frame != "bvec":
         # Which tells these results from those that an earlier release mirrored.
         records["bvec"]["Axes"] = own_frame
@@ -174,6 +191,9 @@ def _refuse_runs_apart(image: Image, request: Request, shells: list[Shell]) -> N
     """Refuse runs on different grids, unless correcting the motion will join them."""
     moved = [run for run in image.runs if run.placement]
     can_align = not why_motion_cannot_be_found(image.grid, shells)
+    source = request.field_source
+    if source is not None and source.is_opposed.any() and len(image.runs) == 2:
+        return  # finding their field aligns them
     if moved and not ("motion" in request.corrections and can_align):
         raise AntipodalError(
             f"Runs on different grids are joined only by --correct_motion: "
@@ -205,7 +225,7 @@ def describe_acquisition(
 def _acquisition_of(
     image: Image, frame: str, own_frame: str, options: FitOptions, steps: list[Step]
 ) -> Acquisition:
-    found = describe_acquisition(image.path, image.header, options.phase_axis, steps)
+    found = describe_acquisition(image.path, image.header, options.stated_axis, steps)
     if not _checks_slices(steps):  # then any affine will do
         return found
     lengths = [run.n_volumes for run in image.runs[:-1]]

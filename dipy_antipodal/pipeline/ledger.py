@@ -70,6 +70,9 @@ class Ledger:
         """Plan a scan, inside `planning`."""
         self._inputs += files.by_role.values()
         plan = make_plan(files, options)
+        for path in plan.inputs.files.by_role.values():
+            sidecar = with_extension(path, ".json")
+            self._inputs += [path, sidecar] if sidecar.exists() else [path]
         plan.messages = self._said
         self._planned.append(plan)
 

@@ -11,6 +11,7 @@ from dipy_antipodal.acquisition.table import FRAMES
 from dipy_antipodal.declarations import PathLike, at_least_one, option
 from dipy_antipodal.estimators.interface import Settings, Smoothing
 from dipy_antipodal.io import metadata
+from dipy_antipodal.io.companions import DIRECTIONS, checked_readout, given_encoding
 from dipy_antipodal.io.names import NIFTI_SUFFIXES
 from dipy_antipodal.io.responses import read_response
 from dipy_antipodal.messages import AntipodalError, is_level, require_extra
@@ -31,6 +32,7 @@ from dipy_antipodal.sphere.odf import ODF_TYPES
 
 PRESETS = "a raw head in one step"
 ESTIMATOR = "noise and scaling"
+DISTORTION = "susceptibility distortion"
 AXES = "basis and axes"
 OUTPUTS = "outputs"
 FIBRES = "fibre ODFs"
@@ -198,6 +200,49 @@ class FitOptions(TableOptions):
         choices=metadata.AXES,
         recorded=True,
     )
+    reverse: PathLike | None = option(
+        None,
+        "Correct susceptibility distortion from this image, which has the opposite "
+        "phase encoding. It holds one or a few b0s. A whole run, with its .bval and "
+        ".bvec files beside it, is fitted together with the scan.",
+        DISTORTION,
+        metavar="IMAGE",
+    )
+    fieldmap: PathLike | None = option(
+        None,
+        "Correct susceptibility distortion from this field map: an image in Hz, or a "
+        "phasediff or phase1 image with its JSON file, named as in BIDS.",
+        DISTORTION,
+        metavar="IMAGE",
+    )
+    correct_distortion: bool = option(
+        False,
+        "Correct susceptibility distortion from what the scan itself names: under "
+        "--bids, its field map or opposed run, and else the opposed volumes in its "
+        "pe_scheme. --reverse and --fieldmap do not need it.",
+        DISTORTION,
+        recorded=lambda options: options.corrects_distortion,
+    )
+    phase_direction: str | None = option(
+        None,
+        "The scan's PhaseEncodingDirection, if its JSON file lacks it. Only a field "
+        "map cannot do without it.",
+        DISTORTION,
+        metavar="DIRECTION",
+        choices=DIRECTIONS,
+        recorded=True,
+    )
+    readout_time: float | None = option(
+        None,
+        "The scan's TotalReadoutTime, likewise.",
+        DISTORTION,
+        metavar="SECONDS",
+        check=checked_readout,
+        recorded=True,
+    )
+    out_fieldmap: PathLike | None = output(
+        None, "Also write the field that was used, in Hz.", group=DISTORTION
+    )
     sigma: float | PathLike | None = option(
         None,
         "Remove the Rician noise floor. Give the noise's standard deviation, a NIfTI "
@@ -331,8 +376,9 @@ class FitOptions(TableOptions):
     )
     out_corrected: PathLike | None = output(
         None,
-        "Also write the scan as --correct_motion, --correct_gain and --repair leave "
-        "it, with its .bval and .bvec files beside it.",
+        "Also write the scan as it was measured, after its corrections and before "
+        "any fit, with its .bval and .bvec files beside it. Other tools can go on "
+        "from it.",
     )
     out_motion: PathLike | None = output(
         None, "Also write a table of the head's position in each volume.", (".tsv",)
@@ -433,6 +479,9 @@ class FitOptions(TableOptions):
             self.spatial,
         )
         self.noise = read_sigma(self.sigma)
+        self.encoding = given_encoding(
+            self.phase_direction, self.readout_time, self.phase_axis
+        )
         self._check_combinations()
         self.other_table = None
         if self.dwi_table in (DENSE, [DENSE], (DENSE,)):
@@ -457,14 +506,16 @@ class FitOptions(TableOptions):
                 "--out_mask writes the mask that was used, and there is none. Add "
                 "--mask auto."
             )
-        corrects = self.correct_motion or self.correct_gain or self.repair
+        self._check_distortion()
+        moves = self.correct_motion or self.corrects_distortion
+        corrects = moves or self.correct_gain or self.repair
         if self.out_corrected is not None and not corrects:
             raise AntipodalError(
                 "--out_corrected needs a correction: add --correct_motion, "
-                "--correct_gain or --repair."
+                "--correct_distortion, --correct_gain or --repair."
             )
         shows_motion = self.out_motion or self.out_report or self.out_summary
-        if self.phase_axis is not None and not (self.correct_motion or shows_motion):
+        if self.phase_axis is not None and not (moves or shows_motion):
             raise AntipodalError(
                 "--phase_axis is only for --correct_motion: give that too."
             )
@@ -474,6 +525,25 @@ class FitOptions(TableOptions):
             if self.jobs > 1:
                 raise AntipodalError("Use either --jobs or --scheduler, not both.")
             require_extra("cluster", "--scheduler")
+
+    def _check_distortion(self) -> None:
+        if self.reverse is not None and self.fieldmap is not None:
+            raise AntipodalError("Give either --reverse or --fieldmap, not both.")
+        for name in ("out_fieldmap", "readout_time", "phase_direction"):
+            if getattr(self, name) is not None and not self.corrects_distortion:
+                raise AntipodalError(
+                    f"--{name} needs --reverse, --fieldmap or --correct_distortion."
+                )
+
+    @property
+    def corrects_distortion(self) -> bool:
+        """Whether any option asks for that."""
+        return bool(self.correct_distortion or self.reverse or self.fieldmap)
+
+    @property
+    def stated_axis(self) -> str | None:
+        """The phase-encoding axis, if an option gives it."""
+        return self.phase_axis or (self.phase_direction and self.phase_direction[0])
 
     @property
     def shell_values(self) -> list[float]:
@@ -494,6 +564,7 @@ class FitOptions(TableOptions):
         noise_map = self.sigma if self.noise.source == "map" else None
         mask = None if self.finds_mask else self.mask
         named |= {"grad": self.grad, "mask": mask, "sigma": noise_map}
+        named |= {"reverse": self.reverse, "fieldmap": self.fieldmap}
         return {role: name for role, name in named.items() if name is not None}
 
     @property

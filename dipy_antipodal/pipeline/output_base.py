@@ -127,12 +127,18 @@ class Output(ABC):
 
     @classmethod
     def _path(cls, inputs: ScanInputs, kind: str, name: Path, b: int | None) -> Path:
-        folder = inputs.files.out_dir
-        source = inputs.files.bids_name
-        if source is None:
-            return folder / with_tag(name, "" if b is None else f"_b{b}")
+        if inputs.files.bids_name is None:
+            return inputs.files.out_dir / with_tag(name, "" if b is None else f"_b{b}")
+        return cls._bids_path(inputs, kind, split_name(name)[1], b)
+
+    @classmethod
+    def _bids_path(
+        cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
+    ) -> Path:
+        assert inputs.files.bids_name
         suffix = cls.bids_suffix.format(kind=kind)
-        return folder / derivative_name(source, b, suffix, split_name(name)[1])
+        name = derivative_name(inputs.files.bids_name, b, suffix, ending)
+        return inputs.files.out_dir / name
 
     @property
     def settings(self) -> Settings:

@@ -11,6 +11,8 @@ from dipy_antipodal.acquisition.table import (
 )
 from dipy_antipodal.corrections.motion.poses import framewise_displacements
 from dipy_antipodal.corrections.sequence import faults_in
+from dipy_antipodal.declarations import Json
+from dipy_antipodal.io.bids import preprocessed_name
 from dipy_antipodal.messages import warn
 from dipy_antipodal.pipeline.fibre_outputs import (
     FodOutput,
@@ -101,6 +103,39 @@ class _Mask(ImageOutput):
     def values(self, fit: SlabFit) -> np.ndarray:
         mask = fit.slab.voxels.mask_image().ravel("F")
         return mask[None, fit.slab.start : fit.slab.stop]
+
+
+class _FieldMap(ImageOutput):
+    quantity = "fieldmap"
+    title = "field in Hz"
+    meaning = "The field that distorted the scan, at the voxels of the corrected scan"
+    per_shell = False
+    is_3d = True
+
+    @classmethod
+    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
+        has_source = inputs.request.field_source is not None
+        return super().plan(inputs, kind, name) if has_source else []
+
+    @classmethod
+    def _bids_path(
+        cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
+    ) -> Path:
+        assert inputs.files.bids_name
+        name = preprocessed_name(inputs.files.bids_name, "preproc", "fieldmap")
+        return inputs.files.out_dir.parent / "fmap" / f"{name}{ending}"
+
+    def values(self, fit: SlabFit) -> np.ndarray:
+        return np.zeros((1, len(fit.slab)))  # if the correction had to be left out
+
+    def checked_values(self, fit: SlabFit, run: Run) -> np.ndarray:
+        found = run.learnt.steps.distortion
+        if found is None:
+            return self.values(fit)
+        return found.field.hertz.ravel("F")[None, fit.slab.start : fit.slab.stop]
+
+    def extra_keys(self, run: Run) -> Json:
+        return {"Units": "Hz"}
 
 
 class _MotionTable(Output):
@@ -217,6 +252,7 @@ KINDS: dict[str, type[Output]] = {
     "mask": _Mask,
     "dwi": FittedScan,
     "corrected": CorrectedOutput,
+    "fieldmap": _FieldMap,
     "motion": _MotionTable,
     "report": _Report,
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -11,9 +12,15 @@ from numpy.typing import ArrayLike
 
 from dipy_antipodal.corrections.sequence import STEPS, findings_in
 from dipy_antipodal.corrections.step import Request, StepRecord
+from dipy_antipodal.io.companions import DIRECTIONS, checked_readout, given_encoding
 from dipy_antipodal.messages import check_choice, counted, listed
 from dipy_antipodal.pickling import pickled_by_public_name
-from dipy_antipodal.pipeline.in_memory import correct_in_memory, open_in_memory
+from dipy_antipodal.pipeline.given_fields import with_field
+from dipy_antipodal.pipeline.in_memory import (
+    axis_name,
+    correct_in_memory,
+    open_in_memory,
+)
 from dipy_antipodal.pipeline.presets import TRACKING
 
 
@@ -36,6 +43,8 @@ class PreprocessedScan:
         What each step did, or why it did not run, in their order.
     findings : list of str
         What is still wrong or in doubt, in sentences. Each was also a warning.
+    fieldmap : nibabel.Nifti1Image, shape (x, y, z), or None
+        The field that the distortion was corrected with, in Hz, if it was.
 
     Examples
     --------
@@ -54,6 +63,7 @@ class PreprocessedScan:
     mask: np.ndarray
     steps: dict[str, StepRecord]
     findings: list[str]
+    fieldmap: nib.Nifti1Image | None = None
 
     @property
     def data(self) -> np.ndarray:
@@ -72,6 +82,10 @@ def preprocess(
     *,
     without: str | Iterable[str] | None = None,
     mask: SpatialImage | ArrayLike | None = None,
+    reverse: Any = None,
+    fieldmap: Any = None,
+    phase_direction: str | None = None,
+    readout_time: float | None = None,
     phase_axis: str | int | None = None,
     frame: str = "bvec",
     voxel_size: Sequence[float] | None = None,
@@ -93,6 +107,17 @@ def preprocess(
         Steps to leave out, among "mask", "gain" and "motion".
     mask : nibabel image or array_like, shape (x, y, z), optional
         A mask of your own, which is used in place of the brain that would be found.
+    reverse : nibabel image, array_like, path or (image, GradientTable), optional
+        An image with the opposite phase encoding, from which susceptibility distortion
+        is corrected. It holds one or a few b0s. A whole run is appended to the scan, if
+        its table comes with it or lies beside its file.
+    fieldmap : nibabel image, array_like or path, shape (x, y, z), optional
+        A field in Hz, to correct the distortion with instead. A file may also be a
+        ``phasediff`` or ``phase1`` image, as in BIDS.
+    phase_direction : {"i", "i-", "j", "j-", "k", "k-"}, optional
+    readout_time : float, optional
+        The scan's phase encoding, and its total readout time in seconds. Without them,
+        they are read from the JSON file beside it. Only a `fieldmap` needs them.
     phase_axis, frame, voxel_size, num_threads : optional
         As in `correct_motion`.
 
@@ -126,23 +151,34 @@ def preprocess(
     if mask is not None:
         corrections -= {"mask"}
     given = open_in_memory(image, gtab, mask, frame, voxel_size)
+    if phase_direction is not None:
+        check_choice("phase_direction", phase_direction, DIRECTIONS)
+    readout = None if readout_time is None else checked_readout(readout_time)
+    encoding = given_encoding(phase_direction, readout, axis_name(phase_axis))
+    given = with_field(given, reverse, fieldmap, encoding)
+    always = {"values", "distortion"} if given.field_source else {"values"}
     request = Request(
-        corrections | {"values"},
+        corrections | always,
         optional=corrections,
         checks=frozenset({"volumes", "axes"}),
         may_drop_volumes=True,
+        field_source=given.field_source,
     )
-    found = correct_in_memory(given, request, phase_axis, num_threads)
+    found = correct_in_memory(given, request, encoding.axis, num_threads)
 
     voxels = found.state.scan.voxels
     inside = voxels.mask_image() if voxels.has_mask else np.ones(voxels.grid, bool)
     records = found.state.records
+    field = None
+    if distortion := found.state.distortion:
+        field = nib.Nifti1Image(distortion.field.hertz, given.affine)
     return PreprocessedScan(
         found.image,
         found.gtab,
         inside.reshape(voxels.shape),
         records,
         findings_in(records),
+        field,
     )
 
 

@@ -37,7 +37,9 @@ def request_of(options: FitOptions) -> Request:
         optional=frozenset(s.name for s in asked if s.option in options.from_preset),
         checks=called_for(_CHECKS),
         needed=called_for(_NEEDED),
-        sees_all_shells=is_joint or options.correct_motion,
+        sees_all_shells=is_joint
+        or options.correct_motion
+        or options.corrects_distortion,
         # Only that fit keeps its order with any number of directions.
         may_drop_volumes=is_joint and not options.repair,
         prior=options.settings.prior,

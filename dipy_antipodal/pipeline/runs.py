@@ -1,5 +1,6 @@
 """The runs that a scan is joined from, and how they differ."""
 
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -23,11 +24,14 @@ def role_in_run(role: str, run: int) -> str:
     return f"{role}_{run + 1}" if run else role
 
 
+def count_runs(files: dict[str, Path]) -> int:
+    """Count the runs among a scan's files."""
+    return next(run for run in count() if role_in_run("dwi", run) not in files)
+
+
 def read_runs(files: dict[str, Path]) -> Image:
     """Read the header of the scan among `files`, joining its runs if it has several."""
-    paths = [files["dwi"]]
-    while (role := role_in_run("dwi", len(paths))) in files:
-        paths.append(files[role])
+    paths = [files[role_in_run("dwi", run)] for run in range(count_runs(files))]
     return read_scan(paths[0]) if len(paths) == 1 else join_images(paths)
 
 

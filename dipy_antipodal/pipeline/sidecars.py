@@ -22,7 +22,13 @@ from dipy_antipodal.scan.design import Design
 from dipy_antipodal.sphere.harmonics import highest_order
 from dipy_antipodal.version import __version__
 
-_DECIMALS = {"Score": 1, "Factor": 4, "Drift": 4, "Factors": 6}  # the rest get 3
+_DECIMALS = {
+    "Score": 1,
+    "Factor": 4,
+    "Drift": 4,
+    "Factors": 6,
+    "TotalReadoutTime": 7,
+}  # the rest get 3
 
 
 def write_sidecars(plan: Plan, run: Run) -> None:

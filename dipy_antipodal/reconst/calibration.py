@@ -34,6 +34,7 @@ from dipy_antipodal.scan.voxels import Slab, slabs_of
 _BIAS_VOXELS = 6144
 _ROUGH_BIAS_VOXELS = 2048  # for the field that the responses are learnt without
 _BIAS_BLOCK = 1024
+_WIDE_MASK = 1.25  # times the brain
 _MOST_SHADING = 20  # the strongest of five real heads has 5
 
 
@@ -59,6 +60,7 @@ def calibrate(
     if correct_bias:  # a mask limits the fit, but the coil shades the whole brain
         scan = scan.in_whole_brain()
         for_bias = _sample_for_bias(scan)
+        _warn_of_wide_mask(fitter, scan)
     sources: dict[str, np.ndarray] = {}
     if response is None:
         n_tissues = tissues_to_learn(n_tissues, len(fitter.scan.designs))
@@ -72,6 +74,16 @@ def calibrate(
         bias = _find_bias(fitter, response, for_bias.thinned(_BIAS_VOXELS))
         _announce_bias(bias, for_bias)
     return Calibration(Deconvolver(fitter, response, bias), sources)
+
+
+def _warn_of_wide_mask(fitter: Fitter, in_brain: Scan) -> None:
+    given, found = (np.count_nonzero(s.brain_or_all) for s in (fitter.scan, in_brain))
+    if fitter.settings.learns and given > _WIDE_MASK * found:
+        warn(
+            f"The mask is {given / found:.1f} times as large as the brain. The "
+            "responses and the bias field come from the brain alone, but smoothing "
+            "learns from all of the mask, and suits the brain less well."
+        )
 
 
 def _check_response(response: TissueResponse, scan: Scan, correct_bias: bool) -> None:

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.checks.slices import Outlier, SliceCheck
 from dipy_antipodal.corrections.motion.poses import Motion
-from dipy_antipodal.report.planes import MaskMap, Plane, PlaneMaps, TissueMaps
+from dipy_antipodal.report.planes import Plane, PlaneMaps, TissueMaps
 from dipy_antipodal.scan.response import FOD_ORDER, TissueResponse
 from dipy_antipodal.sphere.harmonics import (
     BASIS_SCALE,
@@ -25,7 +25,7 @@ from dipy_antipodal.sphere.harmonics import (
 )
 from dipy_antipodal.sphere.odf import fibre_directions
 
-_PAGE_INCHES = 9.6
+PAGE_INCHES = 9.6
 _MARGIN = 0.08  # of the tissue's extent, on each side; the labels go there
 _SHARPNESS = 1.5  # a power; Q-ball ODFs are too round to read at this size
 _LEAST_FULL_GFA = 0.1  # or the noise in an isotropic phantom would be drawn as fibres
@@ -51,7 +51,7 @@ def scheme_figure(shells: list[Shell], motion: Motion | None = None) -> Figure:
         figure = Figure(figsize=(8, height), layout="constrained")
         _draw_scheme(figure, shells)
         return figure
-    figure = Figure(figsize=(_PAGE_INCHES, height + 3), layout="constrained")
+    figure = Figure(figsize=(PAGE_INCHES, height + 3), layout="constrained")
     rows = figure.add_gridspec(2, 1, height_ratios=[height, 3])
     above = figure.add_subfigure(rows[0])
     below = figure.add_subfigure(rows[1])
@@ -156,7 +156,7 @@ def residual_figure(volumes: np.ndarray, residuals: np.ndarray) -> Figure:
 
 def _panels(count: int, height: float) -> tuple[Figure, list[Axes]]:
     """Return a figure as wide as the page, with a row of `count` axes."""
-    figure = Figure(figsize=(_PAGE_INCHES, height), layout="constrained")
+    figure = Figure(figsize=(PAGE_INCHES, height), layout="constrained")
     return figure, list(figure.subplots(1, count, squeeze=False)[0])
 
 
@@ -186,7 +186,7 @@ def _frame(axes: Axes, plane: Plane, low: np.ndarray, high: np.ndarray) -> None:
         axes.text(x, y, label, transform=axes.transAxes, va="center", **style)
 
 
-def _brightest(values: np.ndarray) -> float:
+def brightest(values: np.ndarray) -> float:
     """Return the value that is drawn as white: a high percentile of `values`."""
     positive = values[np.isfinite(values) & (values > 0)]
     return float(np.percentile(positive, 99)) if len(positive) else 1.0
@@ -196,7 +196,7 @@ def grey_figure(maps: list[PlaneMaps], images: list[np.ndarray], label: str) -> 
     """Draw one image (width, height) for each plane, on one grey scale."""
     figure, row = _panels(len(maps), 3.2)
     pairs = list(zip(maps, images, strict=True))
-    top = _brightest(np.concatenate([image[found.tissue] for found, image in pairs]))
+    top = brightest(np.concatenate([image[found.tissue] for found, image in pairs]))
     for axes, (found, image) in zip(row, pairs, strict=True):
         shown = _show_plane(
             axes, found.plane, image, found.tissue, cmap="gray", vmin=0, vmax=top
@@ -205,37 +205,21 @@ def grey_figure(maps: list[PlaneMaps], images: list[np.ndarray], label: str) -> 
     return figure
 
 
-def mask_figure(maps: list[MaskMap]) -> Figure:
-    """Draw the mask's outline over the whole of each plane."""
-    figure, row = _panels(len(maps), 3.45)
-    # The square root shows the scalp and the brain on one grey scale.
-    images = [np.sqrt(np.maximum(found.image, 0)) for found in maps]
-    top = _brightest(np.concatenate([image.ravel() for image in images]))
-    for axes, found, image in zip(row, maps, images, strict=True):
-        everything = np.ones(image.shape, bool)
-        _show_plane(axes, found.plane, image, everything, cmap="gray", vmin=0, vmax=top)
-        # With a border, so that the outline closes where the image's edge cuts it.
-        padded = np.pad(found.inside, 1)
-        x, y = (np.arange(size) - 1 for size in padded.shape)
-        if found.inside.any():
-            axes.contour(x, y, padded.T, [0.5], colors="#ff5252", linewidths=1)
-    return figure
-
-
 def removed_figure(maps: list[PlaneMaps]) -> Figure:
     """Draw what the fit took out of one volume, on a grey scale about zero."""
     figure, row = _panels(len(maps), 3.2)
-    top = _brightest(np.abs(np.concatenate([m.removed[m.tissue] for m in maps])))
+    top = brightest(np.abs(np.concatenate([m.removed[m.tissue] for m in maps])))
     for axes, found in zip(row, maps, strict=True):
         style = {"cmap": "gray", "vmin": -top, "vmax": top}
-        shown = _show_plane(axes, found.plane, found.removed, found.tissue, **style)
+        removed = found.removed * found.tissue
+        shown = _show_plane(axes, found.plane, removed, found.tissue, **style)
     figure.colorbar(shown, ax=row, label="measured less fitted", shrink=0.85)
     return figure
 
 
 def _strengths(maps: list[PlaneMaps]) -> list[np.ndarray]:
     """Return each plane's GFA in the tissue, scaled to run from 0 to 1."""
-    top = _brightest(np.concatenate([found.gfa[found.tissue] for found in maps]))
+    top = brightest(np.concatenate([found.gfa[found.tissue] for found in maps]))
     top = max(top, _LEAST_FULL_GFA)
     return [np.minimum(found.gfa / top, 1) * found.tissue for found in maps]
 
@@ -289,7 +273,7 @@ def fod_figure(
         @ basis_matrix(FOD_ORDER, _CIRCLE @ found.plane.axes @ voxel_to_frame.T).T
         for found in maps
     ]
-    top = 0.8 * _brightest(np.concatenate([cut.max(axis=-1).ravel() for cut in cuts]))
+    top = 0.8 * brightest(np.concatenate([cut.max(axis=-1).ravel() for cut in cuts]))
     for axes, found, cut in zip(row, maps, cuts, strict=True):
         drawn = found.tissue[found.window]
         _draw_glyphs(
@@ -343,7 +327,7 @@ def source_figure(
     figure, row = _panels(len(maps), 3.45)
     for axes, found in zip(row, maps, strict=True):
         density = found.densities[..., 2]
-        style = {"cmap": "gray", "vmin": 0, "vmax": 1.5 * _brightest(density)}
+        style = {"cmap": "gray", "vmin": 0, "vmax": 1.5 * brightest(density)}
         _show_plane(axes, found.plane, density, found.tissue, **style)
         corner = np.unravel_index(found.plane.voxels[0, 0], grid, order="F")
         for name, positions in sources.items():
@@ -357,7 +341,7 @@ def source_figure(
 def tissue_figure(maps: list[TissueMaps]) -> Figure:
     """Draw the tissues' densities in colour, with a full voxel at full brightness."""
     figure, row = _panels(len(maps), 3.45)
-    full = _brightest(np.concatenate([m.densities[m.tissue].sum(axis=1) for m in maps]))
+    full = brightest(np.concatenate([m.densities[m.tissue].sum(axis=1) for m in maps]))
     for axes, found in zip(row, maps, strict=True):
         colours = np.clip(found.densities / (0.8 * full), 0, 1)
         _show_plane(axes, found.plane, colours, found.tissue)
@@ -416,7 +400,7 @@ def worst_figure(worst: WorstSlice) -> Figure:
     if predicted is not None:
         images |= {"predicted": predicted, "difference": measured - predicted}
     reference = measured if predicted is None else predicted
-    top = _brightest(reference)
+    top = brightest(reference)
     filled = reference > 0
     figure, row = _panels(len(images), 3.2)
     figure.set_figwidth(figure.get_figwidth() * (len(images) + 0.5) / 3.5)

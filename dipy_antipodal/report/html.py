@@ -31,9 +31,9 @@ footer { margin-top: 2rem; }
 .good { background: #e6f4e6; --edge: #2e7d32; }
 .doubtful { background: #fff4d6; --edge: #d99a00; }
 .bad { background: #fde7e7; --edge: #c62828; }
-.ranking { border-collapse: collapse; width: 100%; margin-top: 1rem; }
-.ranking th, .ranking td { padding: 0.3rem 0.6rem; border-bottom: 1px solid #ddd;
-                           vertical-align: top; }
+.ranking, .steps { border-collapse: collapse; width: 100%; margin-top: 1rem; }
+:is(.ranking, .steps) :is(th, td) { padding: 0.3rem 0.6rem; vertical-align: top;
+                                    border-bottom: 1px solid #ddd; }
 .ranking td:first-child { min-width: 12rem; }
 .short { white-space: nowrap; }
 """
@@ -65,6 +65,23 @@ def verdict_box(level: str, headline: str, lines: list[str]) -> str:
         f'<div class="verdict {level}"><strong>{escape(headline)}</strong>'
         f"<ul>{items}</ul></div>"
     )
+
+
+def steps_table(rows: list[tuple[str, str, str]]) -> str:
+    """Return a table of each step's name, its outcome and its summary."""
+    colours = {"found a fault": "bad", "left out": "doubtful", "corrected": "good"}
+    cells = (
+        f'<tr><th>{escape(name)}</th><td class="short {colours.get(outcome, "")}">'
+        f"{escape(outcome)}</td><td>{escape(summary)}</td></tr>"
+        for name, outcome, summary in rows
+    )
+    return f'<table class="steps">{"".join(cells)}</table>'
+
+
+def folded_list(title: str, lines: list[str]) -> str:
+    """Return a list that opens at a click."""
+    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    return f"<details><summary>{escape(title)}</summary><ul>{items}</ul></details>"
 
 
 def facts_table(facts: dict[str, str]) -> str:

@@ -14,18 +14,24 @@ from dipy_antipodal.corrections.step import CORRECTED, Records, State
 from dipy_antipodal.io.image import Image
 from dipy_antipodal.reconst.calibration import Calibration
 from dipy_antipodal.reconst.results import ShellMethod, SlabFit
-from dipy_antipodal.report import figures
+from dipy_antipodal.report import corrections, figures
 from dipy_antipodal.report.figures import WorstSlice
-from dipy_antipodal.report.html import document, facts_table, verdict_box
+from dipy_antipodal.report.html import (
+    document,
+    facts_table,
+    folded_list,
+    steps_table,
+    verdict_box,
+)
 from dipy_antipodal.report.planes import (
     Geometry,
-    MaskMap,
     Plane,
     ShellSummary,
     TissueMaps,
     anisotropic_planes,
     anisotropic_window,
 )
+from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.scan.voxels import Voxels, runs_of
 
 
@@ -60,6 +66,8 @@ class Report:
         assert state.slices and state.repair and state.anisotropy is not None
         self.records = state.records
         self.motion = state.motion
+        self.distortion = state.distortion
+        self.unmoved = state.unmoved
         self.slices = state.slices
         self._repair = state.repair
         self.scan = state.scan
@@ -77,18 +85,15 @@ class Report:
             self.frame_to_world = change_of_frame(frame, "world", image.affine)
         affine = image.affine if image.is_oriented else None
         field = state.anisotropy
-        self._geometry = Geometry(image.grid, self.scan.spacing, affine)
+        self.geometry = Geometry(image.grid, self.scan.spacing, affine)
         views = [
             (plane, anisotropic_window(plane, image.grid, field))
-            for plane in anisotropic_planes(self._geometry, field)
+            for plane in anisotropic_planes(self.geometry, field)
         ]
         self.shells = [ShellSummary(method, views) for method in methods]
         self.tissue_maps = []
         if response is not None:
             self.tissue_maps = [TissueMaps(*view) for view in views]
-        self.mask_maps = []
-        if self.scan.voxels.has_mask:
-            self.mask_maps = [MaskMap(plane) for plane, _ in views]
 
     def add(self, fit: SlabFit) -> None:
         """Take in a slab."""
@@ -99,33 +104,34 @@ class Report:
         for maps in self.tissue_maps:
             assert fit.tissues is not None
             maps.add_tissues(fit.slab.start, tissue, fit.tissues, self._facts["basis"])
-        for mask_map in self.mask_maps:
-            mask_map.add(fit.slab, scan.brightest_volumes[0])
 
     def render(self, warnings: list[str], advice: list[str]) -> str:
         """Return the page, given the fit's own warnings and advice on the protocol."""
         scheme = figures.scheme_figure([shell.design.shell for shell in self.shells])
         parts = [
             f'<p class="path">{escape(self._facts["dwi"])}</p>',
-            _verdict(self.records, warnings, advice),
+            _verdict(self.records, warnings),
+            *_steps_section(self.records),
             *_mask_section(self),
+            *_distortion_section(self),
+            *_motion_section(self),
             *_axes_section(self),
-            *_motion_section(self.motion),
             *_slices_section(self),
             *_fod_section(self),
             *(part for shell in self.shells for part in _shell_section(shell)),
             "<h2>Scheme</h2>",
+            *([folded_list("Advice on the protocol", advice)] if advice else []),
             _figure(scheme, "The fitted directions in the output's frame, equal-area."),
             "<h2>Inputs</h2>",
             facts_table(self._facts),
         ]
-        return document(f"SH fit of {self._name}", parts)
+        return document(f"Report on {self._name}", parts)
 
     def worst_slice(self) -> WorstSlice | None:
         """Return the slice that fits least, with its prediction."""
         if (worst := self.slices.worst()) is None:
             return None
-        plane = self._geometry.plane(self.slices.axis, worst.slice)
+        plane = self.geometry.plane(self.slices.axis, worst.slice)
         predicting = self._repair.predicting(worst.slice, worst.volume)
         return WorstSlice(
             worst,
@@ -153,17 +159,18 @@ def _figure(figure: Figure, caption: str) -> str:
 
 
 def _mask_section(report: Report) -> list[str]:
-    if not report.mask_maps:
-        return []
     scan = report.scan
+    if not scan.voxels.has_mask:
+        return []
+    image = scan.voxels.volume(scan.brightest_volumes[0])
     count = np.count_nonzero(scan.brain_or_all)
     return [
         f"<h2>Mask: {count:,} voxels, {count * scan.spacing.prod() / 1000:.4g} ml</h2>",
         _figure(
-            figures.mask_figure(report.mask_maps),
+            corrections.mosaic_figure(report.geometry, image, scan.brain_or_all),
             f"The outline of the voxels that were fitted, on volume "
             f"{scan.brightest_volumes[0]}. It should hold the whole brain, and leave "
-            "out the scalp and the eyes.",
+            "out the scalp and the eyes. The slices run from bottom to top.",
         ),
     ]
 
@@ -194,10 +201,27 @@ def _axes_section(report: Report) -> list[str]:
     ]
 
 
-def _motion_section(motion: Motion | None) -> list[str]:
+def _distortion_section(report: Report) -> list[str]:
+    if report.distortion is None:
+        return []
+    largest = report.records["distortion"].facts["Distortion"]["Largest"]
+    brain = report.scan.brain_or_all
+    return [
+        f"<h2>Susceptibility distortion: up to {largest:.0f} mm</h2>",
+        _figure(
+            corrections.distortion_figure(report.geometry, report.distortion, brain),
+            "Each phase-encoding direction before and after the correction, and the "
+            "field, where it is strongest. The outline is that of the corrected brain, "
+            "and is the same on all. After the correction, the brain should fill it.",
+        ),
+    ]
+
+
+def _motion_section(report: Report) -> list[str]:
+    motion = report.motion
     if motion is None:
         return []
-    return [
+    parts = [
         f"<h2>Motion: up to {motion.displacements.max():.1f} mm</h2>",
         _figure(
             figures.motion_figure(motion),
@@ -205,6 +229,26 @@ def _motion_section(motion: Motion | None) -> list[str]:
             "voxels, and how the head shifted and turned along the image's axes.",
         ),
     ]
+    if report.unmoved is not None and report.records["motion"].status == CORRECTED:
+        parts.append(_furthest_volume(report, report.unmoved, motion))
+    return parts
+
+
+def _furthest_volume(report: Report, unmoved: Scan, motion: Motion) -> str:
+    volume = int(motion.volumes[motion.displacements.argmax()])
+    brain = report.scan.brain_or_all
+    planes = corrections.planes_through(
+        report.geometry, np.argwhere(brain).mean(axis=0)
+    )
+    images = {
+        f"volume {volume} before": unmoved.voxels.volume(volume),
+        f"volume {volume} after": report.scan.voxels.volume(volume),
+    }
+    return _figure(
+        corrections.comparison_figure(planes, images, brain),
+        "The volume that was displaced most, before and after all resampling, with the "
+        "outline of the corrected brain.",
+    )
 
 
 def _slices_section(report: Report) -> list[str]:
@@ -350,17 +394,21 @@ def _shell_section(shell: ShellSummary) -> list[str]:
     ]
 
 
-def _verdict(records: Records, warnings: list[str], advice: list[str]) -> str:
-    """Say in plain words what the checks found. `warnings` are the fit's others."""
+def _verdict(records: Records, warnings: list[str]) -> str:
+    """Say in plain words what is wrong. `warnings` are the fit's others."""
     level, headline = _headline(records, bool(warnings))
-    if advice:
-        headline = headline.replace("No fault was found", "The data show no fault")
-        headline += " There is advice on the protocol."
-    lines: list[str] = []
-    for record in records.values():
-        lines += record.faults.values() or [record.summary]
-    lines += [f"Warning: {text}" for text in warnings]
-    return verdict_box(level, headline, lines + [f"Advice: {text}" for text in advice])
+    lines = [*faults_in(records).values(), *(f"Warning: {text}" for text in warnings)]
+    if "distortion" not in records or records["distortion"].status != CORRECTED:
+        lines.append("Susceptibility distortion was neither corrected nor checked.")
+    return verdict_box(level, headline, lines)
+
+
+def _steps_section(records: Records) -> list[str]:
+    rows = [
+        (name, "found a fault" if record.faults else record.status, record.summary)
+        for name, record in records.items()
+    ]
+    return ["<h2>Steps</h2>", steps_table(rows)]
 
 
 def _headline(records: Records, warned: bool) -> tuple[str, str]:
@@ -370,7 +418,10 @@ def _headline(records: Records, warned: bool) -> tuple[str, str]:
     if quality["Outliers"]:
         return "doubtful", "Some slices were bad, and have been repaired."
     if quality["Axes"]["Verdict"] == "undecided" or not quality["CheckedSlices"]:
-        return "doubtful", "No fault was found, but not everything could be checked."
+        return (
+            "doubtful",
+            "The checks found no fault, but not all of them could decide.",
+        )
     if warned:
         return "doubtful", "The checks passed, but the fit gave warnings."
-    return "good", "No fault was found."
+    return "good", "The checks found no fault."

@@ -11,7 +11,7 @@ from dipy_antipodal.checks.axes import AnisotropyMap
 from dipy_antipodal.reconst.results import ShellMethod, SlabFit, Tissues
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.scan.response import FOD_ORDER
-from dipy_antipodal.scan.voxels import BLOCK, Slab
+from dipy_antipodal.scan.voxels import BLOCK
 from dipy_antipodal.sphere.harmonics import from_basis, indices, n_coefficients
 from dipy_antipodal.sphere.odf import gfa
 
@@ -57,6 +57,10 @@ class Geometry:
     def axes_in_order(self) -> list[int]:
         """List the image axes that are normal to the axial, coronal, sagittal plane."""
         return [self._world_axes.index(normal) for normal in _VIEWS]
+
+    def planes_upwards(self, axis: int, indices: list[int]) -> list[Plane]:
+        """Return slices along an axis, given by rising index, in the world's order."""
+        return [self.plane(axis, index) for index in indices[:: self._signs[axis]]]
 
     def plane(self, axis: int, index: int) -> Plane:
         """Return slice `index` along an image axis."""
@@ -142,23 +146,6 @@ class PlaneMaps:
             self.degree_two[here] = from_basis(signal[at, :6], sh_basis)[:, 1:]
         here, at = self._glyphs.within(start, start + len(tissue))
         self.odf[here] = from_basis(odf[at], sh_basis)
-
-
-class MaskMap:
-    """The mask in one plane, and the image that it was laid on."""
-
-    def __init__(self, plane: Plane) -> None:
-        self.plane = plane
-        self.image = np.zeros(plane.voxels.shape, np.float32)
-        self.inside = np.zeros(plane.voxels.shape, bool)
-
-    def add(self, slab: Slab, volume: int) -> None:
-        """Take in one volume of a slab."""
-        block = slab.read()
-        assert block.mask is not None
-        here, at = self.plane.within(slab.start, slab.stop)
-        self.image[here] = np.nan_to_num(block.data[volume, at], posinf=0, neginf=0)
-        self.inside[here] = block.mask[at]
 
 
 class TissueMaps(PlaneMaps):

@@ -120,16 +120,19 @@ class Scan:
             designs.append(Design(table, shell, design.order, design.kind))
         return Scan(voxels, table, designs, self.mapper)
 
-    def without(self, volumes: list[int]) -> "Scan":
+    def without(self, volumes: list[int], keep_brain: bool = False) -> "Scan":
         """Return the scan with some volumes left out. Its shells keep their names."""
         table = self.table.only(np.setdiff1d(self.table.volumes, volumes))
         designs = []
         for design in self.designs:
             kept = np.flatnonzero(~np.isin(design.shell.volumes, volumes))
+            if not len(kept):
+                continue
             shell = replace(design.shell.part(kept), given_name=design.shell.b)
             order = None if design.kind == "exact" else design.order
             designs.append(Design(table, shell, order, design.kind))
-        return Scan(self.voxels, table, designs, self.mapper)
+        scan = Scan(self.voxels, table, designs, self.mapper)
+        return self._sharing_brain(scan) if keep_brain else scan
 
     def _sharing_brain(self, other: "Scan") -> "Scan":
         other._same_head = self

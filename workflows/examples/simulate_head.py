@@ -6,7 +6,10 @@ true_fibres.nii.gz has the fibres' direction wherever one bundle fills a voxel.
 """
 
 import argparse
+import json
 import shutil
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,6 +32,7 @@ FIBRE_B0 = 1000
 ALONG_FIBRES = 1.7e-3
 ACROSS_FIBRES = 0.3e-3
 SIGMA = FIBRE_B0 / 30
+READOUT = 0.05  # seconds
 
 
 class Head(NamedTuple):
@@ -109,6 +113,26 @@ def pose(time: float) -> tuple[np.ndarray, np.ndarray]:
     return Rotation.from_rotvec(degrees, degrees=True).as_matrix(), shift
 
 
+def field_at(points: np.ndarray) -> np.ndarray:
+    """Return the field in Hz that air in the sinuses and the ears causes, (points,)."""
+    sideways = np.column_stack([abs(points[:, 0]), points[:, 1:]])
+    sinus = np.exp(-np.sum(((points - [0, 50, -22]) / 26) ** 2, axis=1))
+    ears = np.exp(-np.sum(((sideways - [48, -5, -25]) / 22) ** 2, axis=1))
+    return 70 * sinus - 35 * ears
+
+
+def distorted(
+    signal_at: Callable[[np.ndarray], np.ndarray], points: np.ndarray, polarity: int
+) -> np.ndarray:
+    """Return a signal (points,) as the field displaces it along y, one way or other."""
+    step = np.array([0, polarity * READOUT * VOXEL, 0])  # mm for each Hz
+    sources = points
+    for _ in range(12):  # find where the signal at each point came from
+        sources = points - field_at(sources)[:, None] * step
+    slope = field_at(sources + step / 2) - field_at(sources - step / 2)
+    return signal_at(sources) / (1 + slope)
+
+
 def moving_volume(
     points: np.ndarray, b: float, gradient: np.ndarray, time: float
 ) -> np.ndarray:
@@ -143,6 +167,11 @@ def main() -> None:
     parser.add_argument(
         "--shaded", action="store_true", help="make one side brighter, as a coil does"
     )
+    parser.add_argument(
+        "--distorted",
+        action="store_true",
+        help="add susceptibility distortion, and write an opposed b0 to reverse.nii.gz",
+    )
     options = parser.parse_args()
     bvals = np.loadtxt(options.bval)
     gradients = np.loadtxt(options.bvec).T @ TO_WORLD
@@ -150,17 +179,35 @@ def main() -> None:
 
     still = head_at(points)
     truth = np.column_stack(list(map(still.signal, bvals, gradients)))
-    signal = truth.copy()
-    if options.moving:
-        for i, time in enumerate(np.linspace(0, 1, len(bvals))):
-            signal[:, i] = moving_volume(points, bvals[i], gradients[i], time)
-    if options.shaded:
-        signal *= np.exp(points @ [0.005, -0.002, 0])[:, None]
-    real, imaginary = np.random.default_rng(0).normal(0, SIGMA, (2, *signal.shape))
-    measured = np.hypot(signal + real, imaginary).round()
+
+    def signal_at(places: np.ndarray, volume: int) -> np.ndarray:
+        b, gradient = bvals[volume], gradients[volume]
+        if options.moving:
+            signal = moving_volume(places, b, gradient, volume / (len(bvals) - 1))
+        else:
+            signal = head_at(places).signal(b, gradient)
+        return signal * np.exp(options.shaded * places @ [0.005, -0.002, 0])
+
+    def scanned(volumes: range, polarity: int, seed: int) -> np.ndarray:
+        signals = [partial(signal_at, volume=volume) for volume in volumes]
+        if options.distorted:
+            signal = np.column_stack([distorted(s, points, polarity) for s in signals])
+        else:
+            signal = np.column_stack([s(points) for s in signals])
+        real, imaginary = np.random.default_rng(seed).normal(
+            0, SIGMA, (2, *signal.shape)
+        )
+        return np.hypot(signal + real, imaginary).round()
 
     folder = options.folder
     folder.mkdir(parents=True, exist_ok=True)
+    if options.distorted:
+        save(scanned(range(1), 1, seed=1), folder / "reverse.nii.gz")
+        save(field_at(points), folder / "true_field.nii.gz")
+        for name, direction in (("dwi", "j-"), ("reverse", "j")):
+            keys = {"PhaseEncodingDirection": direction, "TotalReadoutTime": READOUT}
+            (folder / f"{name}.json").write_text(json.dumps(keys))
+    measured = scanned(range(len(bvals)), -1, seed=0)
     save(measured, folder / "dwi.nii.gz")
     shutil.copy(options.bval, folder / "dwi.bval")
     shutil.copy(options.bvec, folder / "dwi.bvec")

@@ -5,10 +5,12 @@ p of the reference is carried by the head to q = R p + t. Eddy currents then mov
 image along the phase-encoding axis, by an amount that is linear in q.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+
+from dipy_antipodal.declarations import Json
 
 # Displacements, in voxels. Below both, resampling would blur more than it mends.
 _LEAST_RMS = 0.15
@@ -170,6 +172,21 @@ class Motion:
             np.sqrt(np.mean(apart**2)) > _LEAST_RMS or apart.max() > _LEAST_LARGEST
         )
 
+    def figures(self) -> Json:
+        """Return the displacements, under the keys that a sidecar gives them."""
+        found = self.displacements
+        return {
+            "Mean": float(found.mean()),
+            "Largest": float(found.max()),
+            "Displacements": found.tolist(),
+        }
+
+    def after(self, rows: np.ndarray, rigid: np.ndarray) -> "Motion":
+        """Add a movement that some `rows` share, given as a transform of voxels."""
+        head = self.poses.head.copy()
+        head[rows] @= self.from_voxels @ rigid @ np.linalg.inv(self.from_voxels)
+        return replace(self, poses=self.poses._replace(head=head))
+
     def describe(self) -> str:
         """Say in a sentence how far the volumes are displaced."""
         found = self.displacements
@@ -178,3 +195,29 @@ class Motion:
             f"average, and by {found.max():.2f} mm in volume "
             f"{self.volumes[found.argmax()]}."
         )
+
+
+def joined_motion(
+    parts: list[Motion], volumes: np.ndarray, placements: np.ndarray | None
+) -> Motion:
+    """Gather the motion of some parts of a scan. Its other `volumes` stay in place.
+
+    `placements` are the scan's own, from its voxels to those of each volume.
+    """
+    first = parts[0]
+    head, eddy, placed = (identities(len(volumes)) for _ in range(3))
+    if placements is not None:
+        to_voxels = np.linalg.inv(first.from_voxels)
+        placed = first.from_voxels @ placements[volumes] @ to_voxels
+    for part in parts:
+        rows = np.searchsorted(volumes, part.volumes)
+        head[rows], eddy[rows] = part.poses
+    return replace(
+        first,
+        volumes=volumes,
+        poses=Poses(head, eddy),
+        placements=placed,
+        doubts=list(dict.fromkeys(doubt for part in parts for doubt in part.doubts)),
+        has_settled=all(part.has_settled for part in parts),
+        unlike_b0s=[volume for part in parts for volume in part.unlike_b0s],
+    )

@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.corrections.motion.estimation import (
+    LEAST_DIRECTIONS,
     N_STEPS,
     find_motion,
     why_motion_cannot_be_found,
 )
-from dipy_antipodal.corrections.motion.poses import Motion
+from dipy_antipodal.corrections.motion.poses import Motion, joined_motion
 from dipy_antipodal.corrections.step import (
     CHECKED,
     CORRECTED,
@@ -70,17 +73,14 @@ class AlignVolumes(Step):
             if runs_lie_apart:
                 raise AntipodalError(f"{reason} So the runs cannot be joined.")
             return self.leave_out(state, reason)
-        assert state.slices is not None
-        motion = find_motion(
-            scan, state.acquisition, state.slices.repairable, state.spool, state.advance
-        )
+        motion = _find_in_each_direction(scan, state)
         state = replace(state, motion=motion)
         if self.name not in request.corrections:
             return state.after(self, _uncorrected(motion))
         if self.name in request.optional and not (motion.has_settled or runs_lie_apart):
             return state.after(self, self._unsettled())
         warp = None
-        if motion.matters or runs_lie_apart:
+        if motion.matters or runs_lie_apart or request.field_source is not None:
             warp = Warp(motion.voxel_transforms, motion.poses.head[:, :3, :3])
         return state.after(self, _corrected(motion, warp is not None), warp=warp)
 
@@ -90,6 +90,36 @@ class AlignVolumes(Step):
             "all the same, add that option, and --force to replace this result."
         )
         return StepRecord(LEFT_OUT, _UNSETTLED, doubts=[self.warning(advice)])
+
+
+def _find_in_each_direction(scan: Scan, state: State) -> Motion:
+    """Align opposed runs apart, since they differ in shape and in their eddy currents.
+
+    How the head moved between them is left to the step that finds their field.
+    """
+    assert state.slices is not None
+    source = state.request.field_source
+    acquisition = state.acquisition
+    bad_slices = state.slices.repairable
+    if source is None or not source.is_opposed.any():
+        return find_motion(scan, acquisition, bad_slices, state.spool, state.advance)
+
+    found: list[Motion] = []
+    for is_other in (source.is_opposed, ~source.is_opposed):
+        others = np.flatnonzero(is_other).tolist()
+        counts = [np.isin(s.volumes, others, invert=True).sum() for s in scan.shells]
+        if max(counts) >= LEAST_DIRECTIONS:
+            part = scan.without(others, keep_brain=True)
+            advance = state.advance if not found else lambda: None
+            found.append(
+                find_motion(part, acquisition, bad_slices, state.spool, advance)
+            )
+    if not found:
+        raise AntipodalError(
+            f"Motion cannot be found, since neither of the opposed runs has "
+            f"{LEAST_DIRECTIONS} directions on a shell. Leave that correction out."
+        )
+    return joined_motion(found, scan.table.volumes, acquisition.placements)
 
 
 def _too_little(scan: Scan) -> str:
@@ -140,18 +170,15 @@ def _unlike_b0s(motion: Motion) -> dict[str, str]:
         "the b0s are distorted differently": (
             "The b0s are distorted differently: no movement of the head makes "
             f"{named('volume', motion.unlike_b0s)} like the first. The scan may hold "
-            "runs with opposite phase encodings, which aligning cannot reconcile."
+            "runs with opposite phase encodings. State them under pe_scheme in its "
+            "JSON file, and add --correct_distortion."
         )
     }
 
 
 def _facts(motion: Motion, is_corrected: bool) -> Json:
-    displacements = motion.displacements
-    keys = {
+    keys = motion.figures() | {
         "PhaseAxis": AXES[motion.phase_axis],
-        "Mean": float(displacements.mean()),
-        "Largest": float(displacements.max()),
-        "Displacements": displacements.tolist(),
         "Matters": motion.matters,
         "Settled": motion.has_settled,
         "Corrected": is_corrected,

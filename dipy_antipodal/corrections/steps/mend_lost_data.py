@@ -26,7 +26,7 @@ _PHASE = (
 )
 _FAINT_B0 = (
     "The b0s are no brighter than the diffusion-weighted volumes. The b-values may not "
-    "belong to these volumes, or this is no magnitude image."
+    "belong to these volumes, the b0s may be damaged, or this is no magnitude image."
 )
 
 
@@ -88,13 +88,13 @@ def _hopeless(check: ValueCheck, scan: Scan) -> dict[str, str]:
             return {"the b0 is lost": cause}
         cause = f"A whole shell {lost}. Leave it out with --exclude."
         return {"a shell is lost": cause}
+    if check.has_faint_b0:
+        return {"the b0s are too dark": _FAINT_B0}
     return {}
 
 
 def _unmendable(check: ValueCheck) -> dict[str, str]:
     faults = {}
-    if check.has_faint_b0:
-        faults["the b0s are too dark"] = _FAINT_B0
     if check.clipped:
         faults["the brightest values are clipped"] = (
             f"The b0 is clipped at its largest value in about {check.clipped:.0%} of "

@@ -34,7 +34,7 @@ class ResampleScan(Step):
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
         """Return what the splines of a volume take, and the resampled scan."""
         return Cost(
-            thread_memory=20_000_000 + 26 * n_voxels,
+            thread_memory=20_000_000 + 44 * n_voxels,
             spool=4 * n_voxels * n_volumes,
             ticks=n_volumes,
         )
@@ -70,6 +70,8 @@ class ResampleScan(Step):
                 "which can pass for fibres."
             )
         summary = "Each volume was resampled once, with cubic splines."
+        if state.warp.has_opposed_runs:
+            summary += " Where one run was piled up, the opposed run stands in for it."
         record = StepRecord(CORRECTED, summary, doubts=doubts)
         return state.after(self, record, scan=scan, unmoved=unmoved, slices=slices)
 
