@@ -10,6 +10,7 @@ reduced to today's state. Pickles now name only public classes.
 import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -168,3 +169,8 @@ def had_no_sidecar(content: State, kind: str) -> bool:
 def names_no_machine(token: str) -> bool:
     """Tell whether a run's token is from 0.2.0 or earlier, and so taken to be local."""
     return len(token) == 8
+
+
+def keeps_repeated_desc(path: Path, is_resuming: bool) -> bool:
+    """Tell whether to go on using a motion table that 0.4.0 named with two ``desc``."""
+    return is_resuming and path.is_file()

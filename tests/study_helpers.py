@@ -2,8 +2,13 @@
 
 import csv
 import json
+import os
 import shutil
+import subprocess
+from importlib.resources import files
 from pathlib import Path
+
+import pytest
 
 from helpers import ROOT, files_in
 
@@ -41,3 +46,20 @@ def images_in(folder=DERIVATIVE):
 def read_summary(path=DERIVATIVE / "summary.tsv"):
     with open(path, newline="") as file:
         return list(csv.DictReader(file, delimiter="\t"))
+
+
+def validation_errors(folder):
+    """Run bids-validator without the permission to use the network."""
+    deno = pytest.importorskip("deno").find_deno_bin()
+    bundle = files(pytest.importorskip("bids_validator_deno")) / "bids-validator.js"
+    allowed = ["--allow-read", "--allow-env", "--allow-run=git"]
+    done = subprocess.run(
+        [deno, "run", *allowed, bundle, folder, "--format", "json"],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"},
+    )
+    issues = json.loads(done.stdout)["issues"]["issues"]
+    errors = {issue["code"] for issue in issues if issue["severity"] == "error"}
+    assert bool(done.returncode) == bool(errors), done.stderr
+    return errors

@@ -169,15 +169,23 @@ def _none_if_infinite(figure: float) -> float | None:
     return None if np.isinf(figure) else figure
 
 
-def protocol_advice(table: Table, b_is_known: bool = True) -> list[str]:
-    """List what could be better about a table, for the checker and the report alike."""
+def protocol_advice(
+    table: Table, b_is_known: bool = True, is_joint: bool = False
+) -> list[str]:
+    """List what could be better about a table, for the checker and the report alike.
+
+    With `is_joint`, what limits only the order of a plain fit is left out.
+    """
     verdict = judge_table(table)
     shells = find_shells(table) if verdict.shells else []
     doubts = (why_maybe_several(shell, table) for shell in shells)
-    return table_findings(verdict, b_is_known) + [doubt for doubt in doubts if doubt]
+    findings = table_findings(verdict, b_is_known, is_joint)
+    return findings + [doubt for doubt in doubts if doubt]
 
 
-def table_findings(verdict: TableVerdict, b_is_known: bool = True) -> list[str]:
+def table_findings(
+    verdict: TableVerdict, b_is_known: bool = True, is_joint: bool = False
+) -> list[str]:
     """List the faults of a table. Without `b_is_known`, only ratios of b are used."""
     # Without other b0s, a low shell is more likely them even if it has directions.
     lowest = verdict.shells[0] if len(verdict.shells) > 1 and b_is_known else None
@@ -201,7 +209,8 @@ def table_findings(verdict: TableVerdict, b_is_known: bool = True) -> list[str]:
             continue
         name = f"Shell b = {shell.b}"
         findings += _coverage_findings(name, shell)
-        findings += _order_findings(name, shell, b_is_known)
+        if not is_joint:
+            findings += _order_findings(name, shell, b_is_known)
     return findings
 
 

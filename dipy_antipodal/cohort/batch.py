@@ -11,6 +11,7 @@ from dipy_antipodal.cohort.summary import (
     check_summary,
     gather_results,
     write_index,
+    write_methods,
     write_summary,
 )
 from dipy_antipodal.messages import collect, logger, replay
@@ -35,8 +36,9 @@ def fit_cohort(options: FitOptions) -> dict[str, list[str]]:
             else:
                 ledger.plan(cohort.files_of(scan), options)
     ledger.refuse_overlap(cohort.named_files(), own_outputs)
-    if summary := own_outputs.get("summary"):
-        check_summary(summary, options)
+    summary, methods = own_outputs.get("summary"), own_outputs.get("methods")
+    for path in filter(None, (summary, methods)):
+        check_summary(path, options)
 
     due = ledger.due()
     if due or ledger.resumed or summary:
@@ -49,6 +51,8 @@ def fit_cohort(options: FitOptions) -> dict[str, list[str]]:
     warn_of_differences(results, options)
     if summary:
         write_summary(summary, results, options)
+    if methods:
+        write_methods(methods, ledger.with_results, options)
     if index := own_outputs.get("index"):
         write_index(index, results, ledger.with_results)
     ledger.close()

@@ -44,11 +44,24 @@ def _series(results: list[Result]) -> list[list[Result]]:
     Those are meant to differ. All other scans are compared with each other.
     """
     kinds = {result.scan: _kind(result.scan) for result in results}
-    in_folder = defaultdict(set)
-    for scan, kind in kinds.items():
-        session = (scan.parent, bids.label(scan, "sub"), bids.label(scan, "ses"))
-        in_folder[session].add(kind)
-    apart = {kind for found in in_folder.values() if len(found) > 1 for kind in found}
+    protocols = defaultdict(list)
+    for result in results:
+        protocols[result.scan].append((round(_name(result), -2), result.count))
+    sessions = defaultdict(list)
+    for scan in kinds:
+        sessions[scan.parent, bids.label(scan, "sub"), bids.label(scan, "ses")].append(
+            scan
+        )
+    apart = set()
+    for scans in sessions.values():
+        found = {kinds[scan] for scan in scans}
+        # Opposed runs often repeat one protocol, and are then no two kinds.
+        is_repeat = len({tuple(protocols[scan]) for scan in scans}) == 1
+        others = {
+            frozenset(e for e in kind if not e.startswith("dir-")) for kind in found
+        }
+        if len(others if is_repeat else found) > 1:
+            apart |= found
     series = defaultdict(list)
     for result in results:
         kind = kinds[result.scan]

@@ -127,6 +127,7 @@ def pair_by_entities(pattern: Pattern, scan: Match, *, is_alone: bool) -> Path:
         parts = match.relative_folder.parts
         folders = {part for part in parts if part.startswith(("sub-", "ses-"))}
         named = {e for e in bids.entities(match.path) if not e.startswith("desc-")}
+        named -= {"model-antipodal"}  # which our own masks have
         if scan.relative_folder.parts[0] in folders | named:
             candidates[match.path] = folders | named
     # Pipelines such as QSIPrep write masks of one name to both anat/ and dwi/.

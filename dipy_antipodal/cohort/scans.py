@@ -46,7 +46,10 @@ class Cohort:
     @property
     def own_outputs(self) -> dict[str, Path]:
         """The outputs that speak of all scans at once, by their kind."""
-        names = {"summary": self._options.out_summary}
+        names = {
+            "summary": self._options.out_summary,
+            "methods": self._options.out_methods,
+        }
         if self.is_batch and self._options.out_report:
             names["index"] = "index.html"
         return {kind: self.out_dir / name for kind, name in names.items() if name}

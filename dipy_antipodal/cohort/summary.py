@@ -1,6 +1,6 @@
-"""Sum a cohort up: the table of --out_summary, and the index of its reports.
+"""Sum a cohort up: its summary table, its methods, and the index of its reports.
 
-Both are read from the sidecars, so they are the same whichever run fitted a scan.
+All are read from the sidecars, so they are the same whichever run fitted a scan.
 docs/cohorts.md describes the table's columns.
 """
 
@@ -20,7 +20,14 @@ from dipy_antipodal.messages import AntipodalError, logger
 from dipy_antipodal.pipeline.ledger import Ledger
 from dipy_antipodal.pipeline.options import FitOptions
 from dipy_antipodal.pipeline.plan import Plan
-from dipy_antipodal.report.html import MARKER, Entry, QualityFigures, render_index
+from dipy_antipodal.report.index import MARKER, Entry, render_index
+from dipy_antipodal.report.measures import (
+    MEASURES,
+    Measure,
+    QualityFigures,
+    other_faults,
+)
+from dipy_antipodal.report.methods import HEADING, ScanRecord, methods_text
 
 _HEAD_BYTES = 300
 _FORMULA = ("=", "+", "-", "@")  # a spreadsheet would run text that starts with these
@@ -38,6 +45,7 @@ class Result:
     output: Path | None = None  # the signal's coefficients
     sidecar: Json = field(default_factory=dict)  # that output's
     warnings: list[str] = field(default_factory=list)
+    outliers: list[str] = field(default_factory=list)  # measures unlike the others'
 
     @property
     def parameters(self) -> Json:
@@ -55,7 +63,18 @@ def gather_results(ledger: Ledger) -> list[Result]:
             Result(plan.inputs.path, "skipped", why, shell.b, len(shell.volumes))
             for shell, why in plan.inputs.left_out
         ]
+    _mark_outliers([result for result in results if result.sidecar])
     return sorted(results, key=lambda result: (result.scan, result.b or 0))
+
+
+def _mark_outliers(results: list[Result]) -> None:
+    """Compare each result with the other scans' at about the same b."""
+    for b in {round(result.b or 0, -2) for result in results}:
+        alike = [result for result in results if round(result.b or 0, -2) == b]
+        for measure in MEASURES:
+            values = [measure.of(result.sidecar) for result in alike]
+            for position in measure.outliers_among(values):
+                alike[position].outliers.append(measure.name)
 
 
 def _fitted(plan: Plan, shell: int) -> Result:
@@ -83,6 +102,12 @@ def _quality_column(name: str) -> Column:
 _FIGURES = [figure.name for figure in fields(QualityFigures)]
 # These came later, so they stand last, where they shift no other column.
 _LATER = [name for name in _FIGURES if name.startswith(("gain", "motion"))]
+
+
+def _measure_column(measure: Measure) -> Column:
+    return measure.name, lambda result: measure.of(result.sidecar)
+
+
 COLUMNS: list[Column] = [
     ("scan", lambda result: result.scan),
     ("status", lambda result: result.status),
@@ -96,6 +121,8 @@ COLUMNS: list[Column] = [
     ("reason", lambda result: result.reason),
     ("warnings", lambda result: " | ".join(result.warnings)),
     *(_quality_column(name) for name in _LATER),
+    *map(_measure_column, MEASURES),
+    ("outliers", lambda result: " ".join(result.outliers)),
 ]
 """Each column's name, and how to find its value. None is written as n/a."""
 
@@ -103,7 +130,7 @@ _START = b"scan\tstatus\tb\tcount\t"  # of every summary
 
 
 def check_summary(path: Path, options: FitOptions) -> None:
-    """Refuse, before any work, a place where the summary may not be written."""
+    """Refuse, before any work, a place where a summary or the methods may not go."""
     recover([path])
     check_writable([path], force=_may_replace(path, options))
 
@@ -122,6 +149,18 @@ def write_summary(path: Path, results: list[Result], options: FitOptions) -> Non
     logger.info("Wrote %s.", path)
 
 
+def write_methods(path: Path, plans: list[Plan], options: FitOptions) -> None:
+    """Describe what was done to the scans that now have results."""
+    if not plans:
+        return
+    scans = []
+    for plan in plans:
+        sidecars = [read_sidecar(file.sidecar) for file in reversed(plan.images)]
+        scans.append(ScanRecord({sidecar["Quantity"]: sidecar for sidecar in sidecars}))
+    write_files({path: methods_text(scans).encode()}, force=_may_replace(path, options))
+    logger.info("Wrote %s.", path)
+
+
 def _rows_of_other_scans(path: Path, results: list[Result]) -> list[list[str]]:
     """Read an earlier summary's rows for scans that still exist but were not named."""
     if not path.is_file():
@@ -137,11 +176,11 @@ def _rows_of_other_scans(path: Path, results: list[Result]) -> list[list[str]]:
 
 
 def _may_replace(path: Path, options: FitOptions) -> bool:
-    """Tell whether `path` may be replaced. Resuming renews only a summary."""
+    """Tell whether `path` may be replaced. Resuming renews only our own files."""
     if options.force or not options.skip_existing or not path.is_file():
         return options.force
     with path.open("rb") as file:
-        return file.read(len(_START)) == _START
+        return file.read(_HEAD_BYTES).startswith((_START, HEADING.encode()))
 
 
 def _cell(value: object) -> str:
@@ -206,8 +245,9 @@ def _entry(name: str, shells: list[Result], report: Path | None, folder: Path) -
     """Describe a scan. The checks cover all its shells, so any sidecar will do."""
     main = next((shell for shell in shells if shell.sidecar), shells[0])
     notes = [text for shell in shells for text in shell.warnings]
-    # The checks' own findings have columns.
-    findings = main.sidecar.get("Quality", {}).get("Findings", ())
+    # Most of the checks' own findings have columns.
+    findings = set(main.sidecar.get("Quality", {}).get("Findings", ()))
+    findings -= set(other_faults(main.sidecar).values())
     notes = [text for text in dict.fromkeys(notes) if text not in findings]
     return Entry(
         name,
@@ -216,4 +256,6 @@ def _entry(name: str, shells: list[Result], report: Path | None, folder: Path) -
         QualityFigures.of(main.sidecar),
         [main.reason] if main.reason else notes,
         main.sidecar.get("Quality", {}).get("Advice", []),
+        main.sidecar,
+        {name for shell in shells for name in shell.outliers},
     )

@@ -13,6 +13,7 @@ from dipy_antipodal.corrections.steps.align_volumes import AlignVolumes
 from dipy_antipodal.corrections.steps.correct_distortion import CorrectDistortion
 from dipy_antipodal.corrections.steps.even_gain import EvenGain
 from dipy_antipodal.corrections.steps.find_brain import FindBrain, FindBrainAgain
+from dipy_antipodal.corrections.steps.measure_scan import MeasureScan
 from dipy_antipodal.corrections.steps.mend_lost_data import MendLostData
 from dipy_antipodal.corrections.steps.repair_slices import RepairSlices
 from dipy_antipodal.corrections.steps.resample_scan import ResampleScan
@@ -32,6 +33,7 @@ STEPS: list[Step] = [
     FindBrainAgain(),
     VerifyVolumes(),
     VerifyAxes(),
+    MeasureScan(),
 ]
 
 ALL_CHECKS = frozenset(step.name for step in STEPS if step.can_only_look)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from dipy_antipodal.acquisition.shells import Shell, find_shells
 from dipy_antipodal.checks.axes import AnisotropyMap
 from dipy_antipodal.checks.slices import SliceCheck
@@ -136,6 +138,7 @@ class State:
     motion: Motion | None = None
     distortion: DistortionViews | None = None
     anisotropy: AnisotropyMap | None = None
+    noise: np.ndarray | None = None
 
     @cached_property
     def whole(self) -> Scan:

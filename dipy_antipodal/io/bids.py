@@ -44,6 +44,7 @@ _IGNORED = (
     "*.log",
     "*Fitted_dwi.b*",
     "*Corrected_dwi.b*",
+    "*_desc-preproc_dwi.b*",
 )
 
 _README = f"""\

@@ -226,7 +226,9 @@ def read_map(path: Path, scan: Image) -> Image:
     return replace(image, orientation=orientation)
 
 
-def output_header(scan: Image, n_volumes: int | None, description: str) -> bytes:
+def output_header(
+    scan: Image, n_volumes: int | None, description: str, keeps_timing: bool = False
+) -> bytes:
     """Return the bytes before the float32 voxels of an image on the scan's grid.
 
     `n_volumes` is None for a 3D image.
@@ -237,7 +239,8 @@ def output_header(scan: Image, n_volumes: int | None, description: str) -> bytes
     # Field by field: going through an affine would round the quaternion.
     for field in _GEOMETRY:
         header[field] = scan.header[field]
-    header["pixdim"][:4] = scan.header["pixdim"][:4]
+    n_sizes = 5 if keeps_timing else 4
+    header["pixdim"][:n_sizes] = scan.header["pixdim"][:n_sizes]
     header.set_slope_inter(1, 0)
     header["descrip"] = description
     header["vox_offset"] = header.single_vox_offset

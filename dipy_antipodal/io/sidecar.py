@@ -40,6 +40,15 @@ def fingerprint(path: Path) -> Json:
     return {"Size": size, "Fingerprint": digest.hexdigest()[:16]}
 
 
+def is_strict_json(value: object) -> bool:
+    """Tell whether `write_json` can write a value that some other file held."""
+    try:
+        json.dumps(value, allow_nan=False)
+    except ValueError:
+        return False
+    return True
+
+
 def write_json(path: Path, content: Json) -> None:
     """Write strict JSON."""
     path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", "ascii")

@@ -59,6 +59,19 @@ def _describe_tissue(description: str, response: np.ndarray) -> Json:
     }
 
 
+def _describe_deconvolution(run: Run) -> Json:
+    assert run.learnt.calibration is not None
+    deconvolver, found = run.learnt.calibration
+    shares = deconvolver.shares
+    return {
+        "Order": FOD_ORDER,
+        "Response": as_json(deconvolver.response),
+        "ResponseVoxels": {name: len(at) for name, at in found.items()} or None,
+        "MeasuredShares": None if shares is None else np.round(shares, 4).tolist(),
+        "BiasCorrected": deconvolver.bias is not None,
+    }
+
+
 class FodOutput(ImageOutput):
     """White matter's fibre ODF, with the other tissues and the responses beside it."""
 
@@ -108,16 +121,7 @@ class FodOutput(ImageOutput):
 
     def parameters(self, run: Run) -> Json:
         """Return the responses, and how the degrees were weighted."""
-        assert run.learnt.calibration is not None
-        deconvolver, found = run.learnt.calibration
-        shares = deconvolver.shares
-        return {
-            "Order": FOD_ORDER,
-            "Response": as_json(deconvolver.response),
-            "ResponseVoxels": {name: len(at) for name, at in found.items()} or None,
-            "MeasuredShares": None if shares is None else np.round(shares, 4).tolist(),
-            "BiasCorrected": deconvolver.bias is not None,
-        }
+        return _describe_deconvolution(run)
 
 
 class _Density(ImageOutput):
@@ -195,6 +199,10 @@ class PeaksOutput(ImageOutput):
         """Return x, y and z of the first peak, then of the second and the third."""
         odf = finite_values(_tissues(fit).odf, self.path)
         return self._finder(odf).reshape(-1, self.n_volumes).T
+
+    def parameters(self, run: Run) -> Json:
+        """Return what the sidecar of the ODFs would have."""
+        return _describe_deconvolution(run)
 
     def checked_values(self, fit: SlabFit, run: Run) -> np.ndarray:
         """Return `values` as they are, since NaN marks a missing peak."""

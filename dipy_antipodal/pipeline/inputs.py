@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dipy_antipodal.acquisition.review import protocol_advice
 from dipy_antipodal.acquisition.shells import (
     Shell,
     find_shells,
@@ -21,6 +23,7 @@ from dipy_antipodal.corrections.sequence import steps_for
 from dipy_antipodal.corrections.step import Request, Step
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.io import metadata
+from dipy_antipodal.io.bids import metadata_of
 from dipy_antipodal.io.image import Image, read_map
 from dipy_antipodal.io.names import gradients_beside
 from dipy_antipodal.io.numbers import naming
@@ -36,6 +39,7 @@ from dipy_antipodal.pipeline.requests import request_of
 from dipy_antipodal.pipeline.runs import read_runs, warn_of_different_scales
 from dipy_antipodal.pipeline.scan_table import table_in_frame
 from dipy_antipodal.reconst.deconvolution import check_deconvolution
+from dipy_antipodal.reconst.driver import pools_shells
 from dipy_antipodal.reconst.shell_choice import (
     advising_on_strays,
     make_designs,
@@ -78,6 +82,27 @@ class ScanInputs:
         """The image, or its first run."""
         return self.image.path
 
+    @cached_property
+    def metadata(self) -> Json:
+        """The keys on which the JSON files of all its runs agree."""
+        try:
+            first, *others = (
+                metadata_of(r.path) for r in self.image.runs or [self.image]
+            )
+        except AntipodalError:  # whatever needs them has said so
+            return {}
+        return {k: v for k, v in first.items() if all(o.get(k) == v for o in others)}
+
+    @property
+    def advice(self) -> list[str]:
+        """What could be better about its table, as far as that concerns this fit."""
+        return protocol_advice(self.table, is_joint=pools_shells(self.options.settings))
+
+    def why_not(self, step_name: str) -> str | None:
+        """Say why the header or the table rules one of its `steps` out."""
+        step = next(step for step in self.steps if step.name == step_name)
+        return step.why_not(self.image.grid, find_shells(self.table))
+
     @property
     def steps(self) -> list[Step]:
         """The steps that the scan is taken through."""
@@ -101,7 +126,8 @@ class ScanInputs:
         """Whether an output covers shells that the fit and its steps leave aside."""
         if self.request.sees_all_shells:
             return False
-        if not (self.options.out_corrected or self.options.out_motion):
+        options = self.options
+        if not (options.out_corrected or options.out_motion or options.out_tensor):
             return False
         return len(find_shells(self.table)) > len(self.designs)
 
@@ -232,6 +258,7 @@ def _acquisition_of(
     return found._replace(
         to_voxel=change_of_frame(frame, "voxel", image.affine),
         to_file=change_of_frame(frame, own_frame, image.affine),
+        to_world=change_of_frame("voxel", "world", image.affine),
         run_starts=np.cumsum(lengths, dtype=int).tolist(),
         placements=image.placements,
     )

@@ -24,7 +24,13 @@ from dipy_antipodal.pipeline.option_files import (
     smoothing_as_json,
     table_digest,
 )
-from dipy_antipodal.pipeline.presets import AUTO, PRESET_STEPS, TRACKING, as_flags
+from dipy_antipodal.pipeline.presets import (
+    AUTO,
+    PRESET_OPTIONS,
+    PRESET_STEPS,
+    TRACKING,
+    as_flags,
+)
 from dipy_antipodal.pipeline.table_options import INPUTS, SHELLS, TableOptions
 from dipy_antipodal.reconst.deconvolution import TISSUE_COUNTS
 from dipy_antipodal.sphere.harmonics import DEFAULT_BASIS, REAL_BASES, check_order
@@ -105,10 +111,12 @@ class FitOptions(TableOptions):
         "Take a whole head, as it comes from the scanner, to fibre ODFs. 'tracking' is "
         f"short for {as_flags(TRACKING)}. An option that you give yourself wins, and a "
         "step that a scan cannot support is left out with a message. It also warns if "
-        "the gradient table's axes do not match the anatomy.",
+        "the gradient table's axes do not match the anatomy. 'study' adds "
+        "--correct_distortion, and writes the corrected scan, the field, the motion, "
+        "tensor and noise maps, the report, the summary and the methods.",
         PRESETS,
         metavar="NAME",
-        choices=("tracking",),
+        choices=tuple(PRESET_OPTIONS),
     )
     without: Sequence[str] | None = option(
         None,
@@ -379,6 +387,19 @@ class FitOptions(TableOptions):
         "Also write the scan as it was measured, after its corrections and before "
         "any fit, with its .bval and .bvec files beside it. Other tools can go on "
         "from it.",
+    )
+    out_tensor: PathLike | None = output(
+        None,
+        "Also write the diffusion tensor of the corrected, unsmoothed scan. Its FA, "
+        "MD, AD, RD and colour FA go beside it.",
+    )
+    out_noise: PathLike | None = output(
+        None, "Also write a map of the noise's standard deviation in the measured scan."
+    )
+    out_methods: PathLike | None = output(
+        None,
+        "Also write a paragraph for a paper, with references, on the steps that ran.",
+        (".md",),
     )
     out_motion: PathLike | None = output(
         None, "Also write a table of the head's position in each volume.", (".tsv",)

@@ -14,19 +14,20 @@ from dipy_antipodal.corrections.step import Records, State
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.estimators.finishing import Fitted
 from dipy_antipodal.estimators.interface import Settings
-from dipy_antipodal.io.bids import derivative_name
+from dipy_antipodal.io.bids import derivative_name, preprocessed_name
 from dipy_antipodal.io.image import SIGNATURE, output_header
 from dipy_antipodal.io.names import split_name, with_extension, with_tag
 from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.io.staging import Staging
 from dipy_antipodal.io.streams import GzipWriter, PlainWriter
-from dipy_antipodal.messages import Message, warn_once
+from dipy_antipodal.messages import AntipodalError, Message, warn, warn_once
 from dipy_antipodal.pipeline.inputs import ScanInputs
 from dipy_antipodal.reconst.calibration import Calibration
 from dipy_antipodal.reconst.driver import Fitter
 from dipy_antipodal.reconst.results import SlabFit
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.scan.scan import Scan
+from dipy_antipodal.scan.voxels import voxel_sizes
 
 # What BEP016, the BIDS proposal for diffusion derivatives, calls frames and bases.
 _BEP016_FRAMES = {"bvec": "bvec", "voxel": "ijk", "world": "xyz"}
@@ -98,6 +99,8 @@ class Output(ABC):
         Whether each shell has a file of its own.
     bids_suffix : str
         What ends its name in a BIDS derivative.
+    study_name : (str, str) or None
+        The ``desc`` and the suffix that other tools look for, under ``--preset study``.
     memory : int
         The bytes that it needs besides those for slabs.
     """
@@ -109,6 +112,7 @@ class Output(ABC):
 
     per_shell: ClassVar[bool] = True
     bids_suffix: ClassVar[str] = "param-{kind}_dwimap"
+    study_name: ClassVar[tuple[str, str] | None] = None
     memory: ClassVar[int] = 0
 
     @classmethod
@@ -136,9 +140,20 @@ class Output(ABC):
         cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
     ) -> Path:
         assert inputs.files.bids_name
+        if cls.study_name and inputs.options.preset == "study":
+            name = preprocessed_name(inputs.files.bids_name, *cls.study_name)
+            return inputs.files.out_dir / f"{name}{ending}"
         suffix = cls.bids_suffix.format(kind=kind)
         name = derivative_name(inputs.files.bids_name, b, suffix, ending)
         return inputs.files.out_dir / name
+
+    @classmethod
+    def _cannot(cls, inputs: ScanInputs, kind: str, reason: str) -> list["Output"]:
+        """Refuse an output that the scan cannot give, unless a preset asked for it."""
+        if f"out_{kind}" not in inputs.options.from_preset:
+            raise AntipodalError(f"--out_{kind}: {reason}")
+        warn(f"The preset leaves out --out_{kind}. {reason}")
+        return []
 
     @property
     def settings(self) -> Settings:
@@ -199,6 +214,8 @@ class ImageOutput(Output):
         Whether it is relative to the b0 even without ``--normalize``.
     is_3d : bool
         Whether its one volume is written without a fourth axis.
+    keeps_timing : bool
+        Whether its volumes are the scan's, so that its header gives their TR.
     """
 
     quantity: Any
@@ -208,10 +225,14 @@ class ImageOutput(Output):
     holds_harmonics: ClassVar[bool] = False
     is_over_b0: ClassVar[bool] = False
     is_3d: ClassVar[bool] = False
+    keeps_timing: ClassVar[bool] = False
 
-    @abstractmethod
     def values(self, fit: SlabFit) -> np.ndarray:
-        """Return the image's values (volumes, voxels) in a slab."""
+        """Return the image's values (volumes, voxels) in a slab.
+
+        An image that needs more than the fit has its own `checked_values` instead.
+        """
+        raise NotImplementedError
 
     @property
     def n_volumes(self) -> int:
@@ -238,6 +259,21 @@ class ImageOutput(Output):
         with np.errstate(all="ignore"):
             return finite_values(self.values(fit), self.path)
 
+    def source_keys(self, run: Run) -> Json:
+        """Return what its sidecar takes over from the scan's."""
+        name = self.inputs.files.bids_name or ""
+        keys: Json = {}
+        if "_space-" in name:  # the source is the one image known to lie in that space
+            source = self.inputs.path.absolute().as_uri()
+            keys["SpatialReference"] = self.inputs.metadata.get(
+                "SpatialReference", source
+            )
+        if "_res-" in name:
+            sizes = voxel_sizes(self.inputs.image.affine, self.inputs.image.header)
+            size = " x ".join(f"{size:.3g}" for size in sizes)
+            keys["Resolution"] = self.inputs.metadata.get("Resolution", f"{size} mm")
+        return keys
+
     def extra_keys(self, run: Run) -> Json:
         """Return what its sidecar has at the top, besides the usual."""
         return {}
@@ -251,7 +287,8 @@ class ImageOutput(Output):
         image = self.inputs.image
         path = run.staging[self.path]
         count = self.volumes_in(run)
-        header = output_header(image, None if self.is_3d else count, self.description)
+        n_volumes = None if self.is_3d else count
+        header = output_header(image, n_volumes, self.description, self.keeps_timing)
         file: GzipWriter | PlainWriter
         if self.path.suffix == ".gz":
             file = GzipWriter(path, header, image.n_voxels, run.spool)

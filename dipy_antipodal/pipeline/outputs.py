@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dipy_antipodal.acquisition.review import protocol_advice
+from dipy_antipodal import migration
 from dipy_antipodal.acquisition.table import (
     change_of_frame,
     is_flipped,
@@ -12,7 +12,7 @@ from dipy_antipodal.acquisition.table import (
 from dipy_antipodal.corrections.motion.poses import framewise_displacements
 from dipy_antipodal.corrections.sequence import faults_in
 from dipy_antipodal.declarations import Json
-from dipy_antipodal.io.bids import preprocessed_name
+from dipy_antipodal.io.bids import derivative_name, described_name
 from dipy_antipodal.messages import warn
 from dipy_antipodal.pipeline.fibre_outputs import (
     FodOutput,
@@ -20,6 +20,11 @@ from dipy_antipodal.pipeline.fibre_outputs import (
     warn_if_mirrored,
 )
 from dipy_antipodal.pipeline.inputs import ScanInputs
+from dipy_antipodal.pipeline.map_outputs import (
+    FieldMapOutput,
+    NoiseOutput,
+    TensorOutput,
+)
 from dipy_antipodal.pipeline.output_base import (
     ImageOutput,
     Output,
@@ -99,43 +104,14 @@ class _Mask(ImageOutput):
     per_shell = False
     is_3d = True
     bids_suffix = "mask"
+    study_name = ("brain", "mask")
+
+    def extra_keys(self, run: Run) -> Json:
+        return {"Type": "Brain" if run.learnt.steps.scan.voxels.is_brain else "ROI"}
 
     def values(self, fit: SlabFit) -> np.ndarray:
         mask = fit.slab.voxels.mask_image().ravel("F")
         return mask[None, fit.slab.start : fit.slab.stop]
-
-
-class _FieldMap(ImageOutput):
-    quantity = "fieldmap"
-    title = "field in Hz"
-    meaning = "The field that distorted the scan, at the voxels of the corrected scan"
-    per_shell = False
-    is_3d = True
-
-    @classmethod
-    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
-        has_source = inputs.request.field_source is not None
-        return super().plan(inputs, kind, name) if has_source else []
-
-    @classmethod
-    def _bids_path(
-        cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
-    ) -> Path:
-        assert inputs.files.bids_name
-        name = preprocessed_name(inputs.files.bids_name, "preproc", "fieldmap")
-        return inputs.files.out_dir.parent / "fmap" / f"{name}{ending}"
-
-    def values(self, fit: SlabFit) -> np.ndarray:
-        return np.zeros((1, len(fit.slab)))  # if the correction had to be left out
-
-    def checked_values(self, fit: SlabFit, run: Run) -> np.ndarray:
-        found = run.learnt.steps.distortion
-        if found is None:
-            return self.values(fit)
-        return found.field.hertz.ravel("F")[None, fit.slab.start : fit.slab.stop]
-
-    def extra_keys(self, run: Run) -> Json:
-        return {"Units": "Hz"}
 
 
 class _MotionTable(Output):
@@ -144,9 +120,30 @@ class _MotionTable(Output):
     per_shell = False
     bids_suffix = "desc-motion_timeseries"
 
+    @classmethod
+    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
+        return [] if inputs.why_not("motion") else super().plan(inputs, kind, name)
+
+    @classmethod
+    def _bids_path(
+        cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
+    ) -> Path:
+        path = super()._bids_path(inputs, kind, ending, b)
+        valid = described_name(inputs.files.bids_name or "", "Motion")
+        if valid is None or migration.keeps_repeated_desc(
+            path, inputs.options.skip_existing
+        ):
+            return path
+        source, _, desc = valid.removesuffix("_dwi").rpartition("_desc-")
+        return path.with_name(
+            derivative_name(source, None, f"desc-{desc}_timeseries", ending)
+        )
+
     def open(self, run: Run) -> Writer:
         motion = run.learnt.whole.motion
-        assert motion is not None
+        if motion is None:  # a preset found no brain, and has said so
+            run.staging[self.path].write_text("volume\n", "ascii")
+            return Writer()
         pose = motion.in_axes(
             change_of_frame("voxel", "world", self.inputs.image.affine)
         )
@@ -235,7 +232,7 @@ class _Report(Output):
         def finish() -> None:
             faults = faults_in(learnt.records).values()
             others = [text for text in run.warnings() if text not in faults]
-            page = report.render(others, protocol_advice(inputs.table))
+            page = report.render(others, inputs.advice)
             run.staging[self.path].write_text(page, "utf-8", "replace")
 
         return Writer(report.add, finish)
@@ -252,7 +249,9 @@ KINDS: dict[str, type[Output]] = {
     "mask": _Mask,
     "dwi": FittedScan,
     "corrected": CorrectedOutput,
-    "fieldmap": _FieldMap,
+    "fieldmap": FieldMapOutput,
+    "tensor": TensorOutput,
+    "noise": NoiseOutput,
     "motion": _MotionTable,
     "report": _Report,
 }

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Iterable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from dipy_antipodal.io.responses import read_response
-from dipy_antipodal.messages import inform
+from dipy_antipodal.messages import inform, warn
 from dipy_antipodal.pipeline.option_files import read_smoothing
 from dipy_antipodal.scan.given_responses import count_tissues
 
@@ -24,10 +25,24 @@ TRACKING: dict[str, Any] = {
     "out_mask": "mask.nii.gz",
 }
 """What ``--preset tracking`` is short for."""
+STUDY: dict[str, Any] = TRACKING | {
+    "correct_distortion": True,
+    "out_corrected": "corrected.nii.gz",
+    "out_fieldmap": "fieldmap.nii.gz",
+    "out_motion": "motion.tsv",
+    "out_tensor": "tensor.nii.gz",
+    "out_noise": "noise.nii.gz",
+    "out_report": "report.html",
+    "out_summary": "summary.tsv",
+    "out_methods": "methods.md",
+}
+"""What ``--preset study`` is short for."""
+PRESET_OPTIONS = {"tracking": TRACKING, "study": STUDY}
 PRESET_STEPS = {
     "mask": "mask",
     "motion": "correct_motion",
     "gain": "correct_gain",
+    "distortion": "correct_distortion",
     "spatial": "spatial",
     "bias": "correct_bias",
 }
@@ -42,13 +57,21 @@ def as_flags(options: dict[str, object]) -> str:
     )
 
 
-def added_by_preset(given: dict[str, Any], without: Iterable[str]) -> dict[str, Any]:
+def added_by_preset(
+    preset: str, given: dict[str, Any], without: Iterable[str]
+) -> dict[str, Any]:
     """Return the options that the preset adds to those `given`, and log them."""
     left_out = {PRESET_STEPS[step] for step in without}
     ruled_out = _ruled_out(given, left_out) - left_out - given.keys()
     left_out |= given.keys() | ruled_out
-    added = {name: value for name, value in TRACKING.items() if name not in left_out}
-    inform(f"--preset tracking adds {as_flags(added)}.")
+    options = PRESET_OPTIONS[preset]
+    added = {name: value for name, value in options.items() if name not in left_out}
+    if "out_report" in added and not find_spec("matplotlib"):
+        del added["out_report"]
+        warn(
+            "The report is left out, since it needs matplotlib: pip install matplotlib"
+        )
+    inform(f"--preset {preset} adds {as_flags(added)}.")
     for name in sorted(ruled_out & {"spatial", "correct_bias"}):
         inform(f"It leaves out --{name}, which your other options do not allow.")
     if not any(map(given.get, ("mrtrix", "sh_basis", "sh_frame"))):
@@ -75,6 +98,19 @@ def _ruled_out(given: dict[str, Any], left_out: set[str]) -> set[str]:
             n_tissues = 1
     if n_tissues == 1:
         ruled_out.add("correct_bias")
+
+    def is_off(name: str) -> bool:
+        return name in left_out or given.get(name) is False
+
+    has_source = given.get("reverse") or given.get("fieldmap")
+    if is_off("correct_distortion") and not has_source:
+        ruled_out.add("out_fieldmap")
+        if is_off("correct_motion") and is_off("correct_gain"):
+            ruled_out.add("out_corrected")
+    if has_source:  # which the user gave, so it may not be left out in silence
+        ruled_out.add("correct_distortion")
+    if is_off("correct_motion"):
+        ruled_out.add("out_motion")
 
     if "mask" in given:
         written = Path(given.get("out_dir", ""), str(TRACKING["out_mask"]))

@@ -14,9 +14,10 @@ _CHECKS = {
     "out_report": set(ALL_CHECKS),
     "out_fod": {"values"},
     "out_peaks": {"values"},
-    "out_summary": {"motion"},
+    "out_tensor": {"values"},
+    "out_summary": {"motion", "measures"},
 }
-_NEEDED = {"out_motion": {"motion"}}
+_NEEDED = {"out_motion": {"motion"}, "out_noise": {"measures"}}
 
 
 def request_of(options: FitOptions) -> Request:
@@ -28,6 +29,10 @@ def request_of(options: FitOptions) -> Request:
         given = [name for name in steps_by_option if getattr(options, name)]
         return frozenset().union(*(steps_by_option[name] for name in given))
 
+    # A scan goes without a preset's output that it cannot support.
+    insisted = {
+        n: steps for n, steps in _NEEDED.items() if n not in options.from_preset
+    }
     corrections = frozenset(step.name for step in asked)
     is_joint = pools_shells(options.settings)
     if is_joint:  # where a lost volume would spread to every shell
@@ -35,8 +40,8 @@ def request_of(options: FitOptions) -> Request:
     return Request(
         corrections=corrections,
         optional=frozenset(s.name for s in asked if s.option in options.from_preset),
-        checks=called_for(_CHECKS),
-        needed=called_for(_NEEDED),
+        checks=called_for(_CHECKS | _NEEDED),
+        needed=called_for(insisted),
         sees_all_shells=is_joint
         or options.correct_motion
         or options.corrects_distortion,

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from dipy_antipodal.corrections.sequence import announce, cost_of, run_steps
 from dipy_antipodal.corrections.step import State
 from dipy_antipodal.io.staging import Staging, recover
-from dipy_antipodal.messages import collect, inform, logger, warn
+from dipy_antipodal.messages import collect, inform, listed, logger, warn
 from dipy_antipodal.pipeline.budget import allowed_cpus, make_budget
 from dipy_antipodal.pipeline.inputs import ScanFiles, ScanInputs, input_files
 from dipy_antipodal.pipeline.ledger import Ledger, Outcome, describe_failure
@@ -24,6 +25,8 @@ from dipy_antipodal.reconst.calibration import calibrate
 from dipy_antipodal.reconst.deconvolution import fit_slab
 from dipy_antipodal.reconst.driver import Fitter
 from dipy_antipodal.scan.voxels import Slab, slabs_of
+
+_MOST_NAMED = 6
 
 
 def fit_scan(options: FitOptions) -> dict[str, list[str]]:
@@ -71,8 +74,15 @@ def execute(
                 staging.commit(supervisor.confirm)
         except Exception as error:
             return Outcome(messages, describe_failure(error, messages))
-        inform(f"Wrote {', '.join(map(str, plan.paths()))}.")
+        inform(_describe_written(plan.paths()))
     return Outcome(messages, None)
+
+
+def _describe_written(paths: list[Path]) -> str:
+    if len(paths) <= _MOST_NAMED:
+        return f"Wrote {listed(paths)}."
+    folder = os.path.commonpath([path.absolute().parent for path in paths])
+    return f"Wrote {len(paths)} files to {os.path.relpath(folder)}{os.sep}."
 
 
 def prepare(inputs: ScanInputs, work: Workspace) -> Learnt:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from dipy_antipodal.acquisition.review import protocol_advice
 from dipy_antipodal.corrections.sequence import facts_in, faults_in, left_out
 from dipy_antipodal.corrections.step import Records
 from dipy_antipodal.declarations import Json
@@ -28,6 +27,7 @@ _DECIMALS = {
     "Drift": 4,
     "Factors": 6,
     "TotalReadoutTime": 7,
+    "WhiteMatterMD": 8,
 }  # the rest get 3
 
 
@@ -39,15 +39,19 @@ def write_sidecars(plan: Plan, run: Run) -> None:
     steps = _describe_steps(plan.inputs, records)
     for file in plan.images:
         together = plan.files if file.shell is None else plan.files_of(file.shell)
-        content = _describe_image(file, run) | {
-            "Settings": settings,
-            "Inputs": plan.inputs.records,
-            "Outputs": {
-                name_from(file.sidecar, other.path): fingerprints[other.path]
-                for other in together
-            },
-            "Warnings": run.warnings(),
-        }
+        content = (
+            file.source_keys(run)
+            | _describe_image(file, run)
+            | {
+                "Settings": settings,
+                "Inputs": plan.inputs.records,
+                "Outputs": {
+                    name_from(file.sidecar, other.path): fingerprints[other.path]
+                    for other in together
+                },
+                "Warnings": run.warnings(),
+            }
+        )
         content |= steps
         if plan.outdated:
             content["Outdated"] = [name_from(file.sidecar, p) for p in plan.outdated]
@@ -112,7 +116,7 @@ def _describe_steps(inputs: ScanInputs, records: Records) -> Json:
         return {}
     keys = _rounded(facts_in(records))
     if "Quality" in keys:
-        advice = protocol_advice(inputs.table) if inputs.options.out_report else []
+        advice = inputs.advice if inputs.options.out_report else []
         findings = [*advice, *faults_in(records).values()]
         usual = {"Axes": None, "Findings": findings, "Advice": advice}
         keys["Quality"] = usual | keys["Quality"]

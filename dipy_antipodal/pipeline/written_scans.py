@@ -12,9 +12,10 @@ from dipy_antipodal.acquisition.orders import DEFAULT_MAX_ORDER
 from dipy_antipodal.acquisition.shells import tight_clusters
 from dipy_antipodal.acquisition.table import Table, change_of_frame, from_bvec_frame
 from dipy_antipodal.declarations import Json
-from dipy_antipodal.io.bids import described_name, metadata_of
-from dipy_antipodal.io.names import split_name, with_extension
+from dipy_antipodal.io.bids import described_name
+from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.scanner import FORMATS
+from dipy_antipodal.io.sidecar import is_strict_json
 from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.pipeline.inputs import ScanInputs
 from dipy_antipodal.pipeline.output_base import ImageOutput, Output, Run, Writer
@@ -28,6 +29,30 @@ from dipy_antipodal.sphere.rings import AntipodalScheme
 _DENSE_DIRECTIONS = 60
 _B0_SPREAD = 10  # in b. More changes the signal of CSF by over 3%.
 
+# Keys of the source's metadata, by what makes them untrue.
+_OF_THE_FILE = ("dw_scheme", "command_history", "Sources", "RawSources", "Description")
+_OF_A_FIT = (
+    "Steps",
+    "Quality",
+    "Motion",
+    "LostData",
+    "Distortion",
+    "Measures",
+    "Outdated",
+)
+_OF_SLICES = ("SliceTiming", "SliceEncodingDirection")
+_OF_DISTORTION = (
+    "PhaseEncodingDirection",
+    "PhaseEncodingAxis",
+    "TotalReadoutTime",
+    "EffectiveEchoSpacing",
+    "EstimatedTotalReadoutTime",
+    "EstimatedEffectiveEchoSpacing",
+    "B0FieldIdentifier",
+    "B0FieldSource",
+    "pe_scheme",
+)
+
 
 class _ScanOutput(ImageOutput):
     """An image that any diffusion tool can read, with its gradient table beside it."""
@@ -39,17 +64,22 @@ class _ScanOutput(ImageOutput):
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
         """List the image and its table's files."""
         path = cls._path(inputs, kind, name, None)
-        source = inputs.files.bids_name
-        if source and (valid := described_name(source, cls.bids_word)):
-            path = path.with_name(valid + split_name(name)[1])
         image = cls(inputs, kind, path)
         files: list[Output] = [image]
-        for ending in (
-            ("bval", "bvec", "b") if inputs.options.grad else ("bval", "bvec")
-        ):
+        has_b = inputs.options.grad or inputs.options.preset == "study"
+        for ending in ("bval", "bvec", "b") if has_b else ("bval", "bvec"):
             beside = with_extension(path, f".{ending}")
             files.append(_TableFile(inputs, f"{kind}_{ending}", beside, image=image))
         return files
+
+    @classmethod
+    def _bids_path(
+        cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
+    ) -> Path:
+        valid = described_name(inputs.files.bids_name or "", cls.bids_word)
+        if valid is None or (cls.study_name and inputs.options.preset == "study"):
+            return super()._bids_path(inputs, kind, ending, b)
+        return inputs.files.out_dir / f"{valid}{ending}"
 
     @abstractmethod
     def table(self, run: Run) -> Table:
@@ -57,11 +87,7 @@ class _ScanOutput(ImageOutput):
 
     def extra_keys(self, run: Run) -> Json:
         """Return what BIDS asks of a derived scan."""
-        keys: Json = {"SkullStripped": False}
-        if "_space-" in (self.inputs.files.bids_name or ""):
-            source = metadata_of(self.inputs.image.path)
-            keys["SpatialReference"] = source.get("SpatialReference", "orig")
-        return keys
+        return {"SkullStripped": self.inputs.metadata.get("SkullStripped") is True}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +113,8 @@ class CorrectedOutput(_ScanOutput):
     title = "corrected scan"
     bids_suffix = "desc-corrected_dwi"
     bids_word = "Corrected"
+    study_name = ("preproc", "dwi")
+    keeps_timing = True
 
     @property
     def n_volumes(self) -> int:
@@ -96,6 +124,29 @@ class CorrectedOutput(_ScanOutput):
     def table(self, run: Run) -> Table:
         """Return the scan's table, with its directions as the head felt them."""
         return run.learnt.whole.scan.table
+
+    def source_keys(self, run: Run) -> Json:
+        """Keep what still holds of how the scan was acquired, for the next tool."""
+        keys = self.inputs.metadata
+        state = run.learnt.whole
+        outdated = set(_OF_THE_FILE)
+        if "FormatVersion" in keys:  # it is a sidecar of ours
+            outdated |= set(_OF_A_FIT)
+        if state.unmoved is not None:
+            outdated |= set(_OF_SLICES)
+        if state.distortion is not None:
+            outdated |= set(_OF_DISTORTION)
+        if (
+            len(state.scan.table.volumes) < state.scan.n_volumes
+            or self.inputs.image.runs
+        ):
+            outdated |= {"pe_scheme", "MultipartID"}
+        kept = {
+            key: value
+            for key, value in keys.items()
+            if key not in outdated and is_strict_json(value)
+        }
+        return kept | super().source_keys(run)
 
     def volumes_in(self, run: Run) -> int:
         """Return how many volumes were neither excluded nor dropped."""
@@ -159,9 +210,8 @@ class FittedScan(_ScanOutput):
 
     def extra_keys(self, run: Run) -> Json:
         """Return what BIDS asks of a derived scan."""
-        return super().extra_keys(run) | {
-            "SkullStripped": self.inputs.options.mask is not None
-        }
+        is_masked = self.inputs.options.mask is not None
+        return {"SkullStripped": is_masked or super().extra_keys(run)["SkullStripped"]}
 
 
 def _check_dwi_table(inputs: ScanInputs) -> None:

@@ -39,6 +39,7 @@ class Acquisition(NamedTuple):
 
     to_voxel: np.ndarray = np.eye(3)  # (3, 3), from the axes of its table
     to_file: np.ndarray = np.eye(3)  # from those to the axes of the table's file
+    to_world: np.ndarray = np.eye(3)  # from the image's axes to the scanner's
     slice_axis: int = 2
     phase_axis: int | None = None
     phase_axis_source: str = ""  # how that is known, in a few words

@@ -22,6 +22,9 @@ COMMAND = Command(
         "Take a raw head to fibre ODFs and a mask for MRtrix3's tckgen.": (
             "dwi.nii.gz --preset tracking --mrtrix"
         ),
+        "Correct a BIDS study, and write all that a paper needs.": (
+            "study --bids --preset study"
+        ),
         "Fit many scans. The same command resumes an interrupted run.": (
             "'in/*/dwi.nii.gz' --out_dir out --skip_existing"
         ),
@@ -69,14 +72,15 @@ def make_options(inputs: Sequence[PathLike], **given: Any) -> FitOptions:
     # This checks the two, before they are used.
     preset = FitOptions(preset=given["preset"], without=given.get("without"))
     given = {name: value for name, value in given.items() if value is not None}
-    added = added_by_preset(given, preset.without or ())
+    added = added_by_preset(given["preset"], given, preset.without or ())
     return FitOptions(inputs, **given, **added, from_preset=frozenset(added))
 
 
 def run_fit(options: FitOptions) -> dict[str, list[str]]:
     """Fit every scan, and list the outputs that now exist, by their kind."""
     names = [options.inputs[0], *options.scan_files.values()]
-    is_study = options.bids or options.out_summary or options.scheduler is not None
+    sums_up = options.out_summary or options.out_methods
+    is_study = options.bids or sums_up or options.scheduler is not None
     if not is_study and not any(map(is_pattern, names)):
         return fit_scan(options)
     from dipy_antipodal.cohort.batch import fit_cohort

@@ -1,16 +1,14 @@
 """One BIDS study that holds every kind in tests/studies, run as a user would."""
 
 import json
-import os
 import shutil
 import subprocess
-from importlib.resources import files
 from pathlib import Path
 
 import pytest
 
 from helpers import BIN, files_in
-from study_helpers import STUDIES, add_series, place, read_summary
+from study_helpers import STUDIES, add_series, place, read_summary, validation_errors
 
 # Each participant is named after its folder. These are the shells and their orders.
 EXPECTED = {
@@ -104,23 +102,6 @@ def test_resuming_fits_nothing_and_gives_the_same_table(study):
     before = (folder / "fits/summary.tsv").read_text()
     assert "0 fitted, 26 skipped, 1 failed" in run_command(folder).stderr
     assert (folder / "fits/summary.tsv").read_text() == before
-
-
-def validation_errors(folder):
-    """Run bids-validator without the permission to use the network."""
-    deno = pytest.importorskip("deno").find_deno_bin()
-    bundle = files(pytest.importorskip("bids_validator_deno")) / "bids-validator.js"
-    allowed = ["--allow-read", "--allow-env", "--allow-run=git"]
-    done = subprocess.run(
-        [deno, "run", *allowed, bundle, folder, "--format", "json"],
-        capture_output=True,
-        text=True,
-        env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"},
-    )
-    issues = json.loads(done.stdout)["issues"]["issues"]
-    errors = {issue["code"] for issue in issues if issue["severity"] == "error"}
-    assert bool(done.returncode) == bool(errors), done.stderr
-    return errors
 
 
 def test_the_validator_passes_the_derivative(study, tmp_path):

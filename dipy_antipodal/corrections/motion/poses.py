@@ -172,10 +172,12 @@ class Motion:
             np.sqrt(np.mean(apart**2)) > _LEAST_RMS or apart.max() > _LEAST_LARGEST
         )
 
-    def figures(self) -> Json:
+    def figures(self, to_world: np.ndarray) -> Json:
         """Return the displacements, under the keys that a sidecar gives them."""
         found = self.displacements
+        framewise = framewise_displacements(self.in_axes(to_world))
         return {
+            "MeanFramewise": float(framewise.mean()),
             "Mean": float(found.mean()),
             "Largest": float(found.max()),
             "Displacements": found.tolist(),

@@ -76,13 +76,15 @@ class AlignVolumes(Step):
         motion = _find_in_each_direction(scan, state)
         state = replace(state, motion=motion)
         if self.name not in request.corrections:
-            return state.after(self, _uncorrected(motion))
+            return state.after(self, _uncorrected(motion, _facts(state, False)))
         if self.name in request.optional and not (motion.has_settled or runs_lie_apart):
             return state.after(self, self._unsettled())
         warp = None
         if motion.matters or runs_lie_apart or request.field_source is not None:
             warp = Warp(motion.voxel_transforms, motion.poses.head[:, :3, :3])
-        return state.after(self, _corrected(motion, warp is not None), warp=warp)
+        is_resampled = warp is not None
+        record = _corrected(motion, is_resampled, _facts(state, is_resampled))
+        return state.after(self, record, warp=warp)
 
     def _unsettled(self) -> StepRecord:
         advice = (
@@ -133,8 +135,7 @@ def _too_little(scan: Scan) -> str:
     return f"{needed} of brain, and only {count} were found."
 
 
-def _uncorrected(motion: Motion) -> StepRecord:
-    facts = _facts(motion, False)
+def _uncorrected(motion: Motion, facts: Json) -> StepRecord:
     if motion.unlike_b0s and motion.has_settled:
         return StepRecord(CHECKED, motion.describe(), _unlike_b0s(motion), facts=facts)
     if not motion.has_settled:
@@ -149,7 +150,7 @@ def _uncorrected(motion: Motion) -> StepRecord:
     return StepRecord(CHECKED, motion.describe(), faults, facts=facts)
 
 
-def _corrected(motion: Motion, is_resampled: bool) -> StepRecord:
+def _corrected(motion: Motion, is_resampled: bool, facts: Json) -> StepRecord:
     axis = AXES[motion.phase_axis]
     summary = f"The phase-encoding axis is {axis} ({motion.phase_axis_source}).\n"
     summary += motion.describe()
@@ -159,7 +160,6 @@ def _corrected(motion: Motion, is_resampled: bool) -> StepRecord:
     else:
         status = CHECKED
         summary += " That is so little that the scan is not resampled."
-    facts = _facts(motion, is_resampled)
     if motion.unlike_b0s:  # which explains whatever else looks wrong
         return StepRecord(status, summary, _unlike_b0s(motion), facts=facts)
     return StepRecord(status, summary, doubts=motion.doubts, facts=facts)
@@ -176,8 +176,10 @@ def _unlike_b0s(motion: Motion) -> dict[str, str]:
     }
 
 
-def _facts(motion: Motion, is_corrected: bool) -> Json:
-    keys = motion.figures() | {
+def _facts(state: State, is_corrected: bool) -> Json:
+    motion = state.motion
+    assert motion is not None
+    keys = motion.figures(state.acquisition.to_world) | {
         "PhaseAxis": AXES[motion.phase_axis],
         "Matters": motion.matters,
         "Settled": motion.has_settled,

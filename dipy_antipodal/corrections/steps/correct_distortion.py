@@ -109,7 +109,7 @@ class CorrectDistortion(Step):
             warp = _with_motion_between(warp, found.rigid, source, state)
             if motion is not None:
                 motion = motion.after(source.is_opposed[motion.volumes], found.rigid)
-                facts["Motion"] = motion.figures()
+                facts["Motion"] = motion.figures(state.acquisition.to_world)
         summary = _summary(facts["Distortion"], source)
         record = StepRecord(CORRECTED, summary, {}, source.doubts + found.doubts, facts)
         return state.after(

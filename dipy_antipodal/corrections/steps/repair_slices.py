@@ -18,6 +18,10 @@ from dipy_antipodal.declarations import Json
 from dipy_antipodal.messages import named
 
 _MOST_LISTED = 5
+_MAY_BE_MOTION = (
+    " But the head moved, which also changes the slices at the brain's edge. "
+    "--correct_motion tells the two apart."
+)
 
 
 class RepairSlices(Step):
@@ -61,6 +65,9 @@ class RepairSlices(Step):
             )
         # The first step has named those, and predicted them if anything is corrected.
         faults = _faults(replace(slices, flagged=slices.flagged & ~lost), is_repaired)
+        has_moved = state.motion and state.motion.matters and state.unmoved is None
+        if has_moved and "some slices are bad" in faults:
+            faults["some slices are bad"] += _MAY_BE_MOTION
         is_predicted = lost & bool(state.request.corrections)
         facts = _facts(slices, slices.repairable & (is_repaired | is_predicted))
         record = StepRecord(status, summary, faults, doubts, facts)

@@ -18,6 +18,9 @@ class VerifyVolumes(Step):
         """Name the volumes that are unlike the rest, and a table that is not theirs."""
         if not state.whole.has_brain:
             return self.leave_out(state, "No brain was found to compare volumes in.")
+        if state.motion and state.motion.matters and state.unmoved is None:
+            reason = "Volumes can be compared only once the motion is corrected."
+            return self.leave_out(state, reason)
         check = check_volumes(state.whole, state.acquisition.slice_axis)
         if not check.n_checked:
             reason = "There are too few directions or voxels to compare the volumes."

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_antipodal.estimators.fod.solver import NonNegativeSolver
+from dipy_antipodal.estimators.tensor import fractional_anisotropy, plain_tensors
 from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.scan.brain import without_rim
 from dipy_antipodal.scan.foreground import without_artefacts
@@ -107,7 +108,7 @@ def warn_if_decay_differs(response: TissueResponse, sample: Sample, scan: Scan) 
     """Compare how fast a given response and the scan's white matter fall with b."""
     if len(sample) < ENOUGH_TO_CHECK or not response.isotropic or not _has_tensor(scan):
         return
-    anisotropy = _fractional_anisotropy(_fit_tensors(sample.data, scan))
+    anisotropy = fractional_anisotropy(_fit_tensors(sample.data, scan))
     is_white = (anisotropy > np.quantile(anisotropy, 0.75)) & (anisotropy > _WHITE_FA)
     if np.count_nonzero(is_white) < _FEWEST:
         return
@@ -161,7 +162,7 @@ def learn_response(
     counts = [len(design.shell.volumes) for design in scan.designs]
     decay = np.average(np.log(means[0] / means[1:]), axis=0, weights=counts)
     tensors = _fit_tensors(sample.data, scan)
-    chosen = _choose_tissues(_fractional_anisotropy(tensors), decay, n_tissues == 3)
+    chosen = _choose_tissues(fractional_anisotropy(tensors), decay, n_tissues == 3)
 
     def average(voxels: np.ndarray, order: int) -> np.ndarray:
         axes = np.linalg.eigh(tensors[voxels])[1][..., -1]
@@ -214,15 +215,8 @@ def _fit_tensors(data: np.ndarray, scan: Scan) -> np.ndarray:
     bvals = np.concatenate([design.shell.bvals for design in scan.designs])
     b0s, *shells = scan.groups
     b0 = data[b0s].mean(axis=0)
-    logarithm = np.log(np.maximum(data[np.concatenate(shells)] / b0, 1e-3))
-    products = np.einsum("n,ni,nj->nij", -bvals, directions, directions).reshape(-1, 9)
-    return (np.linalg.pinv(products) @ logarithm).T.reshape(-1, 3, 3)
-
-
-def _fractional_anisotropy(tensors: np.ndarray) -> np.ndarray:
-    squares = np.maximum(np.sum(tensors**2, axis=(1, 2)), 1e-30)
-    isotropic = np.trace(tensors, axis1=1, axis2=2) ** 2 / 3
-    return np.sqrt(1.5 * np.maximum(1 - isotropic / squares, 0))
+    attenuation = np.maximum(data[np.concatenate(shells)] / b0, 1e-3)
+    return plain_tensors(attenuation, bvals, directions)
 
 
 def _choose_tissues(

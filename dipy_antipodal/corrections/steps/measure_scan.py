@@ -1,0 +1,101 @@
+"""Measure what a study compares between its scans: noise, contrast, volume and FA."""
+
+import numpy as np
+
+from dipy_antipodal.acquisition.shells import FEWEST_DIRECTIONS, Shell
+from dipy_antipodal.corrections.step import CHECKED, Cost, State, Step, StepRecord
+from dipy_antipodal.declarations import Json
+from dipy_antipodal.estimators.tensor import tensor_table, weighted_tensors
+from dipy_antipodal.scan.brain import without_rim
+from dipy_antipodal.scan.grids import THINNEST
+from dipy_antipodal.scan.noise_map import noise_map
+from dipy_antipodal.scan.scan import Scan
+
+_MOST_VOXELS = 10_000
+_WHITE_MATTER = 0.3  # the share of the brain with the highest FA
+
+
+class MeasureScan(Step):
+    """Gives the noise map, and the figures of the summary."""
+
+    name = "measures"
+    can_only_look = False  # the checker has no use for them
+
+    def cost(self, n_voxels: int, n_volumes: int) -> Cost:
+        """Return what the noise map's images take."""
+        return Cost(memory=70 * n_voxels + 300_000 * n_volumes)
+
+    def why_not(self, grid: tuple[int, ...], shells: list[Shell]) -> str | None:
+        """Say whether there is too little to tell noise from signal in."""
+        if max(len(shell.volumes) for shell in shells) < FEWEST_DIRECTIONS:
+            return f"Measuring the noise takes {FEWEST_DIRECTIONS} volumes on a shell."
+        if sorted(grid)[-2] < THINNEST:
+            return f"Measuring the noise takes slices of {THINNEST} voxels each way."
+        return None
+
+    def run(self, state: State) -> State:
+        """Map the noise of the measured scan, and sum the corrected one up."""
+        scan = state.whole
+        noise = _noise_of(state)
+        if not scan.has_brain:
+            record = StepRecord(
+                CHECKED, "The noise was mapped, but no brain was found."
+            )
+            return state.after(self, record, noise=noise)
+
+        brain = scan.in_whole_brain().brain_or_all
+        inner = np.argwhere(without_rim(brain, scan.spacing) & (noise > 0))
+        at = tuple(inner[:: len(inner) // _MOST_VOXELS | 1].T)
+        figures: Json = {"BrainVolume": float(brain.sum() * scan.spacing.prod() / 1000)}
+        if len(inner):
+            figures |= _figures(scan, at, noise[at])
+        record = StepRecord(CHECKED, _summary(figures), facts={"Measures": figures})
+        return state.after(self, record, noise=noise)
+
+
+def _noise_of(state: State) -> np.ndarray:
+    """Use the fullest shell before resampling, and no volume that was predicted."""
+    measured = state.unmoved or state.whole
+    volumes = measured.fullest_design.shell.volumes
+    if state.values is not None:
+        volumes = np.setdiff1d(volumes, state.values.lost_volumes).astype(int)
+    in_slice = np.delete(range(3), state.acquisition.slice_axis)
+    axis = max(in_slice.tolist(), key=lambda axis: measured.voxels.grid[axis])
+    return noise_map(measured, volumes, axis)
+
+
+def _figures(scan: Scan, at: tuple[np.ndarray, ...], noise: np.ndarray) -> Json:
+    """Return medians over the voxels `at` some places of the brain."""
+    data = np.zeros((scan.n_volumes, len(noise)))
+    for volume in scan.table.volumes.tolist():
+        data[volume] = scan.voxels.volume(volume)[at]
+    data[~(np.abs(data) < 1e30)] = 0
+
+    figures: Json = {"Sigma": float(np.median(noise)), "ContrastToNoise": {}}
+    if len(scan.b0_volumes):
+        figures["SNR"] = float(np.median(data[scan.b0_volumes].mean(axis=0) / noise))
+    for shell in scan.shells:
+        if len(shell.volumes) > 1:
+            ratios = data[shell.volumes].var(axis=0, ddof=1) / noise**2
+            beyond_noise = np.maximum(ratios - scan.voxels.noise_kept**2, 0)
+            figures["ContrastToNoise"][str(shell.b)] = float(
+                np.sqrt(beyond_noise).mean()
+            )
+    if table := tensor_table(scan.table):
+        tensors = weighted_tensors(data[table.volumes], table)
+        is_white = tensors.fa >= np.quantile(tensors.fa, 1 - _WHITE_MATTER)
+        figures["WhiteMatterFA"] = float(np.median(tensors.fa[is_white]))
+        figures["WhiteMatterMD"] = float(np.median(tensors.md[is_white]))
+    return figures
+
+
+def _summary(figures: Json) -> str:
+    sentences = [f"The brain has {figures['BrainVolume']:.4g} ml."]
+    if "SNR" in figures:
+        sentences.append(f"The b0's signal-to-noise ratio is {figures['SNR']:.0f}.")
+    if "WhiteMatterFA" in figures:
+        sentences.append(
+            f"White matter has an FA of {figures['WhiteMatterFA']:.2f}, and an MD of "
+            f"{figures['WhiteMatterMD']:.2g} mm^2/s."
+        )
+    return " ".join(sentences)
