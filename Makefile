@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 BUILT_DOCS := docs/html docs/reference/generated
 
-.PHONY: demo docs test lint test-wheel test-oldest clean
+.PHONY: demo docs test test-slow test-manual lint test-wheel test-oldest clean
 
 $(BIN)/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -19,7 +20,13 @@ docs: $(BIN)/.installed
 	@echo "Open docs/html/index.html in a browser."
 
 test: $(BIN)/.installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	$(PYTEST) -m "not (slow or real_data or manual)"
+
+test-slow: $(BIN)/.installed
+	$(PYTEST) -m "slow or real_data"
+
+test-manual: $(BIN)/.installed
+	$(PYTEST) -m manual
 
 lint: $(BIN)/.installed
 	$(BIN)/ruff check .

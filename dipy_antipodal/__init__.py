@@ -7,6 +7,8 @@ They lie on rings, which makes the transform from signal to coefficients exact.
 - `antipodal_gradient_table` designs a scan on the rings.
 - `OptimalAntipodalSHModel` fits that scan, or any other whose b-values form shells.
 - `AntipodalScheme`, `forward_sht` and `inverse_sht` are the rings and the transform.
+- `rotate_sh` and `convert_sh` turn coefficients, and change their basis.
+- `compare_tables` says what one protocol loses against another.
 
 For an ordinary scan, `read_gradients` reads the table, `preprocess` corrects the head,
 and `AntipodalFODModel` gives fibre orientation distributions for tracking. `brain_mask`
@@ -56,8 +58,11 @@ if TYPE_CHECKING:
         OptimalAntipodalSHFit,
         OptimalAntipodalSHModel,
     )
+    from dipy_antipodal.reconst.protocols import TableComparison, compare_tables
+    from dipy_antipodal.reconst.transforms import forward_sht, inverse_sht
     from dipy_antipodal.scan.response import TissueResponse
-    from dipy_antipodal.sphere.rings import AntipodalScheme, forward_sht, inverse_sht
+    from dipy_antipodal.sphere.coefficients import convert_sh, rotate_sh
+    from dipy_antipodal.sphere.rings import AntipodalScheme
 
 __all__ = [
     "AntipodalError",
@@ -72,14 +77,18 @@ __all__ = [
     "PreprocessedScan",
     "SignalPrior",
     "StepRecord",
+    "TableComparison",
     "TissueResponse",
     "antipodal_gradient_table",
     "brain_mask",
+    "compare_tables",
+    "convert_sh",
     "correct_motion",
     "forward_sht",
     "inverse_sht",
     "preprocess",
     "read_gradients",
+    "rotate_sh",
 ]
 
 # Loaded on first use: importing DIPY takes about as long as fitting a brain.
@@ -94,14 +103,18 @@ _HOMES = {
     "PreprocessedScan": "pipeline.preprocess",
     "SignalPrior": "estimators.auto",
     "StepRecord": "corrections.step",
+    "TableComparison": "reconst.protocols",
     "TissueResponse": "scan.response",
     "antipodal_gradient_table": "acquisition.generate",
     "brain_mask": "reconst.masking",
+    "compare_tables": "reconst.protocols",
+    "convert_sh": "sphere.coefficients",
     "correct_motion": "pipeline.correct_motion",
-    "forward_sht": "sphere.rings",
-    "inverse_sht": "sphere.rings",
+    "forward_sht": "reconst.transforms",
+    "inverse_sht": "reconst.transforms",
     "preprocess": "pipeline.preprocess",
     "read_gradients": "io.gradients",
+    "rotate_sh": "sphere.coefficients",
 }
 
 

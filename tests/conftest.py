@@ -1,3 +1,4 @@
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -6,10 +7,12 @@ from hypothesis import settings
 
 from dipy_antipodal import antipodal_gradient_table
 from dipy_antipodal.workflows import cli
-from helpers import random_data, write_scan
+from helpers import OUTSIDE, random_data, write_scan
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# tckgen repeats its streamlines only on one thread.
+os.environ.update(MRTRIX_RNG_SEED="2015", MRTRIX_NTHREADS="0")
 
 
 class Run(NamedTuple):
@@ -66,3 +69,8 @@ def gtab():
 @pytest.fixture
 def scan(tmp_path, gtab):
     return write_scan(tmp_path / "in" / "dwi.nii.gz", random_data(gtab), gtab)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("real_data") and not OUTSIDE.is_dir():
+        pytest.skip("set ANTIPODAL_TEST_DATA to the third-party data")

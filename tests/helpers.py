@@ -30,9 +30,7 @@ LAS = np.diag([-2.0, 2, 2, 1])
 
 # Other people's data, which is not part of the project.
 OUTSIDE = Path(os.environ.get("ANTIPODAL_TEST_DATA", ROOT.parent / "shared" / "data"))
-needs_outside_data = pytest.mark.skipif(
-    not OUTSIDE.is_dir(), reason="set ANTIPODAL_TEST_DATA to the third-party data"
-)
+needs_outside_data = pytest.mark.real_data
 needs_mrtrix = pytest.mark.skipif(
     not shutil.which("amp2sh") and not os.environ.get("REQUIRE_MRTRIX"),
     reason="MRtrix3 is not installed",

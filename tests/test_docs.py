@@ -50,6 +50,7 @@ def assert_prints_what_it_shows(page, output):
             assert found, f"{shown!r} is not in:\n{output}"
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("page", with_examples(MANUAL))
 def test_examples_run(page, tmp_path):
     for name in ("data", "workflows"):
@@ -66,6 +67,7 @@ def test_examples_run(page, tmp_path):
         program(*command, "-c", code, cwd=tmp_path, env=environment)
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("page", with_examples(TUTORIALS))
 def test_a_tutorial_prints_and_draws_what_it_shows(page, tmp_path):
     assert_prints_what_it_shows(page, run_tutorials.run(page, tmp_path))
@@ -73,6 +75,7 @@ def test_a_tutorial_prints_and_draws_what_it_shows(page, tmp_path):
 
 
 @needs_mrtrix
+@pytest.mark.manual
 def test_the_readme_takes_a_raw_head_to_tracts(tmp_path):
     table = ROOT / "data/tables/order6_b2000"
     simulate = [sys.executable, ROOT / "workflows/examples/simulate_head.py"]

@@ -5,25 +5,14 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.linalg import block_diag, expm
+from scipy.spatial.transform import Rotation
 
-from dipy_antipodal import AntipodalScheme, forward_sht, inverse_sht
+from dipy_antipodal import AntipodalScheme, forward_sht, inverse_sht, rotate_sh
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.report.figures import scheme_figure
 
 BAND_LIMITS = range(1, 26, 2)
 REPEATS = 10
-
-
-def wigner(order: int, alpha: float, beta: float, gamma: float) -> np.ndarray:
-    """Return the matrix (N, N) that rotates complex coefficients by zyz angles."""
-    blocks = []
-    for ell in range(0, order + 1, 2):
-        m = np.arange(-ell, ell + 1)
-        raising = np.diag(np.sqrt(ell * (ell + 1) - m[:-1] * (m[:-1] + 1)), -1)
-        tilt = expm(-beta * (raising - raising.T) / 2)
-        blocks.append(np.exp(-1j * m * alpha)[:, None] * tilt * np.exp(-1j * m * gamma))
-    return block_diag(*blocks)
 
 
 def errors(
@@ -33,7 +22,7 @@ def errors(
     scheme = AntipodalScheme(band_limit - 1, placement=placement)
     rng = np.random.default_rng(band_limit)
     real, imaginary = rng.uniform(-1, 1, (2, REPEATS, len(scheme.directions)))
-    coeffs = (real + 1j * imaginary) @ wigner(band_limit - 1, *angles).T
+    coeffs = rotate_sh(real + 1j * imaginary, Rotation.from_euler("ZYZ", angles))
     error = np.abs(forward_sht(inverse_sht(coeffs, scheme), scheme) - coeffs)
     return error.max(axis=1).mean(), error.sum(axis=1).mean() / band_limit**2
 

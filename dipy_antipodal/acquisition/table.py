@@ -6,7 +6,7 @@ It is not DIPY's class, since importing that takes as long as fitting a brain.
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -229,3 +229,17 @@ def from_bvec_frame(frame: str, affine: np.ndarray) -> np.ndarray:
 def change_of_frame(source: str, target: str, affine: np.ndarray) -> np.ndarray:
     """Return the orthogonal (3, 3) that takes vectors from one frame to another."""
     return from_bvec_frame(target, affine) @ from_bvec_frame(source, affine).T
+
+
+def checked_directions(given: Any) -> np.ndarray:
+    """Return a DIPY sphere's vertices, or any vectors (n, 3), as unit vectors."""
+    vectors = np.asarray(getattr(given, "vertices", given))
+    if vectors.ndim == 2 and vectors.shape[1] == 3 and vectors.dtype.kind in "uif":
+        lengths = np.linalg.norm(vectors.astype(float), axis=1, keepdims=True)
+        if np.all((lengths > 0) & (lengths < np.inf)):
+            return vectors / lengths
+    raise AntipodalError(
+        "Give the directions as an AntipodalScheme, a GradientTable, a DIPY Sphere, or "
+        f"vectors of shape (n, 3) that are not zero; got {type(given).__name__} of "
+        f"shape {vectors.shape}."
+    )

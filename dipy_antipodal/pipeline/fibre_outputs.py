@@ -20,6 +20,7 @@ from dipy_antipodal.pipeline.output_base import (
     orientation_encoding,
     sh_encoding,
 )
+from dipy_antipodal.pipeline.pam_outputs import FodPamOutput
 from dipy_antipodal.reconst.deconvolution import Deconvolver, isotropic_tissues
 from dipy_antipodal.reconst.results import SlabFit, Tissues
 from dipy_antipodal.scan.response import FOD_ORDER, as_json
@@ -86,7 +87,6 @@ class FodOutput(ImageOutput):
     @classmethod
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
         """List the ODF's file, and those that go beside it."""
-        warn_if_mirrored(inputs)
         options = inputs.options
         isotropic = isotropic_tissues(
             inputs.response, options.n_tissues, len(inputs.designs)
@@ -99,7 +99,13 @@ class FodOutput(ImageOutput):
                 inputs, f"{kind}_{tag}", cls._path(inputs, label, tagged, None)
             )
 
-        files = super().plan(inputs, kind, name)
+        files: list[Output]
+        if name.suffix == ".pam5":
+            files = [FodPamOutput(inputs, kind, cls._path(inputs, kind, name, None))]
+            name = with_extension(name, ".nii.gz")
+        else:
+            warn_if_mirrored(inputs)
+            files = super().plan(inputs, kind, name)
         files += [beside(_Density, tissue, name) for tissue in isotropic]
         if options.correct_bias:
             files.append(beside(_Bias, "bias", name))
@@ -149,6 +155,9 @@ class _Density(ImageOutput):
         # A density is the one coefficient of degree 0, which is the same in any basis.
         encoding = sh_encoding(0, "tournier07", self.inputs.frame)
         return _describe_tissue(name, response) | {"OrientationEncoding": encoding}
+
+    def parameters(self, run: Run) -> Json:
+        return _describe_deconvolution(run)
 
 
 class _Bias(ImageOutput):

@@ -158,7 +158,8 @@ class FitOptions(TableOptions):
     )
     smooth: Smoothing | PathLike = option(
         0.0,
-        "How to suppress noise. 'joint' learns what this scan's signals look like from "
+        "How to suppress noise. Choose 'joint', and not 'auto', unless time is short. "
+        "'joint' learns what this scan's signals look like from "
         "all shells together. It gives order 8 from any number of directions, and "
         "improves the signal and most fibre ODFs, but not a tensor's FA or MD. 'auto' "
         "is quicker and learns from each shell alone, but lowers FA. A number is the "
@@ -310,7 +311,8 @@ class FitOptions(TableOptions):
         None,
         "Also write fibre ODFs, by multi-tissue constrained spherical deconvolution "
         "(CSD). The densities of CSF and grey matter, and the responses, go beside "
-        "them.",
+        "them. A .pam5 file is for dipy_track, and also holds their peaks.",
+        (*NIFTI_SUFFIXES, ".pam5"),
         group=FIBRES,
     )
     out_peaks: PathLike | None = output(
@@ -364,7 +366,8 @@ class FitOptions(TableOptions):
     out_dwi: PathLike | None = output(
         None,
         "Also write the fitted signal as an ordinary scan, with its .bval and .bvec "
-        "files beside it, for tools such as dwi2tensor and dwi2fod.",
+        "files beside it. Unlike --out_corrected, it holds no measurement, but what "
+        "the fit predicts, and so is as smooth as the fit.",
     )
     dwi_table: Sequence[PathLike] | None = option(
         None,

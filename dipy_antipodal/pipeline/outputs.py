@@ -7,13 +7,11 @@ import numpy as np
 from dipy_antipodal import migration
 from dipy_antipodal.acquisition.table import (
     change_of_frame,
-    is_flipped,
 )
 from dipy_antipodal.corrections.motion.poses import framewise_displacements
 from dipy_antipodal.corrections.sequence import faults_in
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.io.bids import derivative_name, described_name
-from dipy_antipodal.messages import warn
 from dipy_antipodal.pipeline.fibre_outputs import (
     FodOutput,
     PeaksOutput,
@@ -30,12 +28,11 @@ from dipy_antipodal.pipeline.output_base import (
     Output,
     Run,
     Writer,
-    finite_values,
 )
+from dipy_antipodal.pipeline.pam_outputs import PamOutput
 from dipy_antipodal.pipeline.written_scans import CorrectedOutput, FittedScan
 from dipy_antipodal.reconst.results import SlabFit
-from dipy_antipodal.sphere.harmonics import DEFAULT_BASIS
-from dipy_antipodal.sphere.odf import PeakFinder, gfa, rish
+from dipy_antipodal.sphere.odf import gfa, rish
 
 
 class _Signal(ImageOutput):
@@ -163,52 +160,6 @@ class _MotionTable(Output):
         return Writer()
 
 
-class _Pam(Output):
-    memory = 130_000_000
-
-    @classmethod
-    def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
-        frame = inputs.frame
-        sh_basis = inputs.options.settings.sh_basis
-        mirrored = frame == "bvec" and is_flipped(inputs.image.affine)
-        if mirrored or frame == "world" or sh_basis != DEFAULT_BASIS:
-            warn(
-                f"dipy_track reads a PAM file as {DEFAULT_BASIS} in the image's axes. "
-                f"This one is {sh_basis} in the {frame} frame; to track on FSL bvecs, "
-                "use the default basis and --sh_frame voxel."
-            )
-        return super().plan(inputs, kind, name)
-
-    def open(self, run: Run) -> Writer:
-        from dipy.data import default_sphere
-
-        from dipy_antipodal.io.pam import PamWriter
-
-        sh_basis = self.settings.sh_basis
-        vertices = default_sphere.vertices
-        finder = PeakFinder(vertices, default_sphere.edges, self.design.order, sh_basis)
-        path = run.staging[self.path]
-        file = PamWriter(path, self.inputs.image, vertices, finder.basis, run.spool)
-
-        def write(fit: SlabFit) -> None:
-            odf = self.own(fit).odf
-            # Zero where its squares overflow, which the peaks and the GFA need.
-            with np.errstate(all="ignore"):
-                odf = np.where(finite_values(np.square(odf), self.path).any(0), odf, 0)
-            peaks = finder(odf)
-            arrays = {
-                "shm_coeff": odf.T,
-                "gfa": gfa(odf.T, sh_basis),
-                "peak_dirs": finder.directions(peaks),
-                "peak_values": peaks.values,
-                "peak_indices": peaks.vertices,
-                "qa": peaks.heights,
-            }
-            file.write(fit.slab.start, arrays)
-
-        return Writer(write, file.finish, file.close)
-
-
 class _Report(Output):
     per_shell = False
     bids_suffix = "report"
@@ -244,7 +195,7 @@ KINDS: dict[str, type[Output]] = {
     "fod": FodOutput,
     "peaks": PeaksOutput,
     "gfa": _Gfa,
-    "pam": _Pam,
+    "pam": PamOutput,
     "rish": _Rish,
     "mask": _Mask,
     "dwi": FittedScan,

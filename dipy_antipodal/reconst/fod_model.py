@@ -11,7 +11,6 @@ from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from dipy_antipodal import migration
-from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.estimators.interface import Prior, Settings, Smoothing
 from dipy_antipodal.io.responses import ResponseLike, read_response
 from dipy_antipodal.messages import AntipodalError, check_choice, listed
@@ -25,7 +24,7 @@ from dipy_antipodal.reconst.deconvolution import (
     isotropic_tissues,
 )
 from dipy_antipodal.reconst.driver import Fitter, SignalPredictor
-from dipy_antipodal.reconst.model import AntipodalModel, check_s0
+from dipy_antipodal.reconst.model import AntipodalModel, check_s0, table_to_predict
 from dipy_antipodal.reconst.shell_choice import make_designs
 from dipy_antipodal.scan.response import (
     FOD_ORDER,
@@ -42,7 +41,13 @@ from dipy_antipodal.sphere.harmonics import (
     from_basis,
     n_coefficients,
 )
-from dipy_antipodal.sphere.odf import gfa, reciprocal
+from dipy_antipodal.sphere.odf import (
+    RELATIVE_THRESHOLD,
+    SEPARATION_DEGREES,
+    PeakFinder,
+    gfa,
+    reciprocal,
+)
 
 _SLAB = 100_000  # voxels at a time, so that the signal's fit is never held whole
 
@@ -377,6 +382,58 @@ class AntipodalFODFit(SphHarmFit):
         """Evaluate the fibre ODF on a sphere of V vertices, giving (..., V)."""
         return self.shm_coeff @ self.model.sampling_matrix(sphere).T
 
+    def peaks(
+        self,
+        sphere: Sphere | None = None,
+        relative_peak_threshold: float = RELATIVE_THRESHOLD,
+        min_separation_angle: float = SEPARATION_DEGREES,
+    ) -> Any:
+        """Find the ODFs' peaks as ``peaks_from_model`` does, in all voxels at once.
+
+        Parameters
+        ----------
+        sphere : Sphere, optional
+            The peaks lie on its vertices. DIPY's ``default_sphere`` by default.
+        relative_peak_threshold : float, optional
+            A peak must reach this share of the highest in its voxel.
+        min_separation_angle : float, optional
+            It must lie so many degrees from every higher one.
+
+        Returns
+        -------
+        dipy.direction.peaks.PeaksAndMetrics
+            With five peaks (..., 5), in the axes of the model's table, and the ODFs.
+        """
+        from dipy.core.sphere import HemiSphere
+        from dipy.data import default_sphere
+        from dipy.direction.peaks import PeaksAndMetrics
+
+        half = default_sphere if sphere is None else sphere
+        if not isinstance(half, HemiSphere):
+            half = HemiSphere.from_sphere(half)
+        finder = PeakFinder(
+            half.vertices,
+            half.edges,
+            FOD_ORDER,
+            self.model.sh_basis,
+            relative_peak_threshold,
+            min_separation_angle,
+        )
+        found = finder(self.shm_coeff.reshape(-1, self.shm_coeff.shape[-1]).T)
+        shape = (*self.shape, found.values.shape[1])
+
+        peaks = PeaksAndMetrics()
+        peaks.sphere = half
+        peaks.peak_indices = found.vertices.reshape(shape)
+        peaks.peak_values = found.values.reshape(shape)
+        peaks.peak_dirs = finder.directions(found).reshape(*shape, 3)
+        peaks.qa = found.heights.reshape(shape) / (found.values.max(initial=0) or 1)
+        peaks.gfa = self.gfa
+        peaks.shm_coeff = self.shm_coeff.astype(float)
+        peaks.B = finder.basis.T
+        peaks.odf = None
+        return peaks
+
     def predict(
         self, gtab: GradientTable | None = None, *, S0: ArrayLike | None = None
     ) -> np.ndarray:
@@ -384,8 +441,9 @@ class AntipodalFODFit(SphHarmFit):
 
         Parameters
         ----------
-        gtab : GradientTable, optional
-            With n volumes; the model's by default.
+        gtab : GradientTable, DIPY Sphere, or array_like of shape (n, 3), optional
+            With n volumes; the model's by default. Plain directions are taken to lie
+            on the highest shell.
         S0 : float or array_like of shape (...), optional
             Scale the prediction to this b0 signal. By default it is in the data's own
             units, with any bias field put back.
@@ -405,8 +463,8 @@ class AntipodalFODFit(SphHarmFit):
             unknowns *= self.bias[..., None]
         rows = rows_by_shell(response, len(model._designs))
         shells = [unknowns @ forward_model(response, row).T for row in rows.values()]
-        table = Table.from_gtab(model.gtab if gtab is None else gtab)
         designs = [model._designs[shell] for shell in rows]
+        table = table_to_predict(model.gtab if gtab is None else gtab, designs[-1])
         predictor = SignalPredictor(designs, table, WORKING_BASIS, FOD_ORDER)
         b0 = self.b0
         if response.isotropic:

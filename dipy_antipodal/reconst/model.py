@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from dipy_antipodal import migration
 from dipy_antipodal.acquisition.shells import Shell, find_shells, select_shell
-from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.acquisition.table import Table, checked_directions
 from dipy_antipodal.estimators.auto import SignalPrior
 from dipy_antipodal.estimators.interface import Prior, Settings, Smoothing
 from dipy_antipodal.estimators.joint.prior import JointPrior
@@ -428,7 +428,7 @@ class OptimalAntipodalSHModel(AntipodalModel):
         self, designs: list[Design], gtab: GradientTable | None
     ) -> SignalPredictor:
         """Prepare to predict a table, or refuse if it has none of these shells."""
-        table = Table.from_gtab(self.gtab if gtab is None else gtab)
+        table = table_to_predict(self.gtab if gtab is None else gtab, self._design)
         predictor = SignalPredictor(designs, table, self.sh_basis)
         if predictor.unknown[~table.is_b0].all() and not table.is_b0.all():
             shells = " and ".join(sorted((str(d.shell.b) for d in designs), key=int))
@@ -604,8 +604,9 @@ class OptimalAntipodalSHFit(SphHarmFit):
 
         Parameters
         ----------
-        gtab : GradientTable, optional
-            With n volumes; the model's by default.
+        gtab : GradientTable, DIPY Sphere, or array_like of shape (n, 3), optional
+            With n volumes; the model's by default. Plain directions are taken to lie
+            on the fit's own shell.
         S0 : float or array_like of shape (...), optional
             Scale the prediction to this b0 signal. By default it is in the data's
             own units, also under ``normalize``.
@@ -631,6 +632,15 @@ class OptimalAntipodalSHFit(SphHarmFit):
             own = self.b0 if self._fitted_b0 is None else self._fitted_b0
             signal *= (np.asarray(S0) * reciprocal(own))[..., None]
         return signal
+
+
+def table_to_predict(where: Any, design: Design) -> Table:
+    """Return a gradient table as it is, or put plain directions on a design's shell."""
+    if hasattr(where, "bvals"):
+        return Table.from_gtab(where)
+    directions = checked_directions(getattr(where, "directions", where))
+    bvals = np.full(len(directions), design.shell.bvals.mean())
+    return Table.from_values(bvals, directions, b0_threshold=design.table.b0_threshold)
 
 
 def check_s0(s0: ArrayLike | None, shape: tuple[int, ...]) -> None:

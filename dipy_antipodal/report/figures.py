@@ -414,3 +414,26 @@ def worst_figure(worst: WorstSlice) -> Figure:
         axes.set_title(name, fontsize=10)
     figure.colorbar(shown, ax=row, label="signal", shrink=0.85)
     return figure
+
+
+def protocols_figure(rows: list[dict[str, Any]]) -> Figure:
+    """Draw the errors in the `rows` of a comparison of tables."""
+    figure = Figure(figsize=(PAGE_INCHES, 1.6 + 0.6 * len(rows)), layout="constrained")
+    signal, fibres = figure.subplots(1, 2, width_ratios=[2, 1], sharey=True)
+    places = np.arange(len(rows))
+    fits = {
+        "plain_error": "plain",
+        "dipy_error": "DIPY's default",
+        "joint_error": "joint",
+    }
+    for offset, (key, label) in zip((-0.27, 0, 0.27), fits.items(), strict=True):
+        signal.barh(
+            places + offset, [100 * row[key] for row in rows], 0.25, label=label
+        )
+    fibres.barh(places, [row["fibre_degrees"] or 0 for row in rows], 0.5, color="C2")
+    labels = [f"{r['table']}\n{r['volumes']} at b = {r['b']}" for r in rows]
+    signal.set_yticks(places, labels, parse_math=False)
+    signal.set(xlabel="simulated error of the signal, %", ylim=(len(rows) - 0.5, -0.5))
+    fibres.set(xlabel="of the fibres' directions, degrees")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure

@@ -200,7 +200,7 @@ def _signal(scan: ScanRecord) -> str | None:
 
 
 def _fibres(scan: ScanRecord) -> str | None:
-    fit = scan.parameters("fod") or scan.parameters("peaks")
+    fit = scan.parameters("fod") or scan.parameters("peaks") or scan.parameters("csf")
     if not fit:
         return None
     n_tissues = len(fit.get("Response", ()))

@@ -25,7 +25,7 @@ from dipy_antipodal.sphere.harmonics import (
     n_coefficients,
     rotation_matrix,
 )
-from dipy_antipodal.sphere.rings import forward_sht
+from dipy_antipodal.sphere.ring_transform import coefficients_of
 
 _LEAST_SINGULAR = 1e-4  # below it, a pattern is only the rounding of the directions
 _LEAST_WEIGHT = 1e-8  # picks the smoothest of the fits that pass through all the data
@@ -132,9 +132,7 @@ class Design:
             cutoff = 1e-15 if self.determined else _LEAST_SINGULAR
             return np.linalg.pinv(self.basis, cutoff)
         identity = np.eye(self.n_coefficients)
-        on_rings = forward_sht(
-            identity[:, match.rows], match.rings, sh_basis=WORKING_BASIS
-        )
+        on_rings = coefficients_of(identity[:, match.rows], match.rings, WORKING_BASIS)
         operator = rotation_matrix(self.order, match.rotation) @ on_rings.T
         # A file holds the rings to its last decimal; answer for what it holds.
         return operator + operator @ (identity - self.basis @ operator)

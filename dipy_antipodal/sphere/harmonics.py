@@ -165,7 +165,12 @@ def rotation_matrix(order: int, rotation: np.ndarray) -> np.ndarray:
     """Return D (K, K), which turns working coefficients of f(u) into f(R u)'s."""
     grid, weights = quadrature(order)
     area = 4 * np.pi * weights
-    return (basis_matrix(order, grid).T * area) @ basis_matrix(order, grid @ rotation.T)
+    before = basis_matrix(order, grid).T * area
+    after = basis_matrix(order, grid @ rotation.T)
+    matrix = np.zeros((len(before), len(before)))
+    for degree in degree_slices(order):  # a rotation mixes no two degrees
+        matrix[degree, degree] = before[degree] @ after[:, degree]
+    return matrix
 
 
 def unit_vectors(colatitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:

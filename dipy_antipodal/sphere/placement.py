@@ -23,6 +23,7 @@ FREE_TABLES = Path(__file__).with_name("free_directions.npz")
 MAX_DIRECTIONS = 150
 """A shell can have spare directions up to this count."""
 MAX_FREE_ORDER = 24
+_MAX_OPTIMAL_ORDER = 24
 
 
 def first_minimum(scores: np.ndarray) -> int:
@@ -33,6 +34,11 @@ def first_minimum(scores: np.ndarray) -> int:
     """
     lowest = scores.min()
     return int(np.argmax(scores <= lowest + 1e-9 * (1 + abs(lowest))))
+
+
+def default_placement(order: int) -> str:
+    """Name the best placement of rings that exists at an order."""
+    return "optimal" if order <= _MAX_OPTIMAL_ORDER else "equiangular"
 
 
 @cache

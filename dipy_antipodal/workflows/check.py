@@ -38,11 +38,12 @@ from dipy_antipodal.workflows.check_inputs import (
     read_input,
     read_whole,
 )
-from dipy_antipodal.workflows.gen import draw_table, plot_option
+from dipy_antipodal.workflows.gen import draw_table, plot_format, plot_option
 from dipy_antipodal.workflows.parsers import Command
 
 DATA = "checking the data"
 SCANNER = "scanner files"
+COMPARING = "comparing protocols"
 
 _WIDTH = 88
 
@@ -97,6 +98,31 @@ class CheckOptions(TableOptions):
         "b-values and directions.",
         "inputs",
         metavar="TABLE",
+    )
+    against: Sequence[PathLike] | None = option(
+        None,
+        "Compare the table with these others, in any format: simulate a scan on each, "
+        "and print the errors of its signal and of its fibres. For a pair of FSL "
+        "files, name either one. --out_plot then draws the comparison.",
+        COMPARING,
+        metavar="TABLE",
+        check=lambda names: [names] if isinstance(names, str | Path) else names,
+        repeated="extend",
+    )
+    snr: float | None = option(
+        None,
+        "The signal-to-noise ratio of a b0 in that simulation. Without it, 30.",
+        COMPARING,
+        metavar="N",
+        serves=("against",),
+    )
+    tr: float | None = option(
+        None,
+        "The seconds that one volume takes, to give each table's scan time. Without "
+        "it, RepetitionTime is read from any JSON file beside a table.",
+        COMPARING,
+        metavar="SECONDS",
+        serves=("against",),
     )
     console_b: float | None = option(
         None,
@@ -154,6 +180,7 @@ COMMAND = Command(
         "Test the axes and the slices against the scan, and mend the table.": (
             "dwi.nii.gz --out_bvec mended.bvec"
         ),
+        "See what a short protocol loses.": "short.bvec --against long.bvec --tr 4",
         "Fail unless the scanner played a design that has no faults.": (
             "dwi.bval dwi.bvec --design antipodal.dvs --strict"
         ),
@@ -192,11 +219,12 @@ def run_check(options: CheckOptions) -> None:
             data = DataCheck(options.dwi, options.mask, options.inputs, options)
         given = data.given if data else _read_table(options)
         design = _read_design(options, given.table)
+        rivals = [_read_other(name, options) for name in options.against or ()]
     if options.json:
         # Information goes to standard output, where it would spoil the JSON.
         messages = [(level, text) for level, text in messages if level > logging.INFO]
     replay(messages)
-    _refuse_unused_console(options, given, design)
+    _refuse_unused_console(options, given, design, *rivals)
     sections = [_table_section(given)]
     if design:
         sections.append(_design_section(given.table, design.table))
@@ -206,11 +234,13 @@ def run_check(options: CheckOptions) -> None:
         found = _check_data(data, options, files)
         sections.append(_data_section(found.records))
         motion = found.motion
-    if options.out_plot is not None:
+    if rivals:
+        sections.append(_comparison_section([given, *rivals], options, files))
+    elif options.out_plot is not None:
         plot = Path(options.out_plot)
         files[plot] = draw_table(given.table, plot, motion)
     if files:
-        read = given.paths if design is None else given.paths + design.paths
+        read = [path for one in (given, design, *rivals) if one for path in one.paths]
         write_files(files, force=options.force, inputs=read)
     _report(sections, options)
 
@@ -229,10 +259,16 @@ def _read_table(options: CheckOptions) -> TableInput:
 def _read_design(options: CheckOptions, scan: Table) -> TableInput | None:
     if options.design is None:
         return None
-    # The options that mend the scan's table say nothing about the design's.
+    return _read_other(options.design, options, scan)
+
+
+def _read_other(
+    name: PathLike, options: CheckOptions, scan: Table | None = None
+) -> TableInput:
+    # The options that mend the scan's table say nothing about another.
     plain = TableOptions(b0_threshold=options.b0_threshold)
     console = Console(options.console_b, options.n_directions, scan)
-    return read_input([options.design], plain, console)
+    return read_input([name], plain, console)
 
 
 def _refuse_unused_console(options: CheckOptions, *tables: TableInput | None) -> None:
@@ -255,6 +291,34 @@ def _design_section(scan: Table, design: Table) -> Section:
     verdict = compare_with_design(scan, design)
     findings = design_findings(verdict, len(scan.bvals))
     return Section({"design": asdict(verdict)}, _design_as_text(verdict), findings)
+
+
+def _comparison_section(
+    tables: list[TableInput], options: CheckOptions, files: dict[Path, bytes]
+) -> Section:
+    """Simulate a scan on each table, and add any picture to `files`."""
+    from dipy_antipodal.reconst.protocols import compare_tables
+
+    plot = None if options.out_plot is None else Path(options.out_plot)
+    image_format = plot and plot_format(plot)
+    for one in tables:
+        if not one.b_is_known:
+            raise AntipodalError(
+                f"{one.paths[0]} does not state its b-value. Give it with --console_b."
+            )
+    comparison = compare_tables(
+        [one.table.to_gtab() for one in tables],
+        30 if options.snr is None else options.snr,
+        tr=[
+            one.repetition_time if options.tr is None else options.tr for one in tables
+        ],
+        names=[str(one.paths[one.kind == "fsl"]) for one in tables],
+    )
+    if plot and image_format:
+        from dipy_antipodal.report.figures import encode, protocols_figure
+
+        files[plot] = encode(protocols_figure(comparison.rows), image_format)
+    return Section({"comparison": asdict(comparison)}, str(comparison), [])
 
 
 def _check_data(

@@ -14,12 +14,13 @@ from dipy_antipodal.acquisition.table import Table, change_of_frame
 from dipy_antipodal.corrections.sequence import ALL_CHECKS, run_steps, steps_for
 from dipy_antipodal.corrections.step import Request, State
 from dipy_antipodal.declarations import Json, PathLike
+from dipy_antipodal.io.bids import metadata_of
 from dipy_antipodal.io.gradients import read_values
 from dipy_antipodal.io.image import Image, read_map, read_scan
 from dipy_antipodal.io.names import gradients_beside
 from dipy_antipodal.io.scanner import Console, read_scanner_values
 from dipy_antipodal.io.streams import VoxelFile
-from dipy_antipodal.messages import AntipodalError, warn
+from dipy_antipodal.messages import AntipodalError, is_level, warn
 from dipy_antipodal.pipeline.budget import budget_for_checks
 from dipy_antipodal.pipeline.inputs import describe_acquisition
 from dipy_antipodal.pipeline.options import parse_size
@@ -37,6 +38,15 @@ class TableInput(NamedTuple):
     paths: list[Path]
     kind: str  # "fsl", "mrtrix" or "scanner"
     b_is_known: bool = True
+
+    @property
+    def repetition_time(self) -> float | None:
+        """The TR that a JSON file beside it states, if one does."""
+        try:
+            stated = metadata_of(self.paths[0]).get("RepetitionTime")
+        except AntipodalError:
+            return None
+        return stated if is_level(stated) and stated else None
 
 
 def read_input(

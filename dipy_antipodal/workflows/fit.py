@@ -39,6 +39,15 @@ COMMAND = Command(
         "alone, the files with the same name beside it are used. For many scans, give "
         "a pattern in quotes. With --bids, give the dataset's folder.",
     },
+    essentials={
+        "--preset tracking": "Take a raw head to fibre ODFs.",
+        "--preset study": "Also write FA, reports and all that a paper needs.",
+        "--reverse IMAGE": "Correct distortion from an opposed b0 or run.",
+        "--bids": "Fit every scan of a BIDS folder.",
+        "--smooth joint": "Suppress noise. Both presets do.",
+        "--mrtrix": "Write for MRtrix3, and not for DIPY.",
+        "--out_dir FOLDER": "Put the results there.",
+    },
     instead_of_lists={
         "--sh_order_max": (
             "That value is the highest order for all shells, and each shell gets the "

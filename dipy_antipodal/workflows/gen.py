@@ -29,7 +29,11 @@ from dipy_antipodal.messages import (
     replay,
     require_extra,
 )
-from dipy_antipodal.sphere.placement import FREE, MAX_DIRECTIONS, PLACEMENTS
+from dipy_antipodal.sphere.placement import (
+    FREE,
+    MAX_DIRECTIONS,
+    PLACEMENTS,
+)
 from dipy_antipodal.workflows.parsers import Command
 
 TABLE = "table"
@@ -260,6 +264,8 @@ def _summary(shells: list[PlannedShell], n_b0: int, options: GenOptions) -> list
                 f"{shell.order}, with {shell.spare or 'none'} to spare."
             )
             on_rings = not shell.spare and options.placement != FREE
+            if not on_rings:
+                line += " They are not on the rings, and are fitted by least squares."
             if shell.order > DEFAULT_MAX_ORDER and not on_rings:
                 line += f" Fit it with --sh_order_max {shell.order}."
             lines.append(line)
@@ -272,11 +278,17 @@ def _summary(shells: list[PlannedShell], n_b0: int, options: GenOptions) -> list
     return lines
 
 
-def draw_table(table: Table, name: Path, motion: Motion | None = None) -> bytes:
-    """Return a picture of a table and any motion, in the format that `name` ends in."""
+def plot_format(name: Path) -> str:
+    """Return the format that ``--out_plot`` asks for, if it can be drawn."""
     if name.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise AntipodalError(f"--out_plot must end in .png, .svg or .pdf; got {name}.")
     require_extra("plot", "--out_plot")
+    return name.suffix[1:].lower()
+
+
+def draw_table(table: Table, name: Path, motion: Motion | None = None) -> bytes:
+    """Return a picture of a table and any motion, in the format that `name` ends in."""
+    image_format = plot_format(name)
     from dipy_antipodal.report.figures import encode, scheme_figure
 
     try:
@@ -285,4 +297,4 @@ def draw_table(table: Table, name: Path, motion: Motion | None = None) -> bytes:
         raise AntipodalError(
             "--out_plot draws shells, and this table has none. Leave it out."
         ) from None
-    return encode(scheme_figure(shells, motion), name.suffix[1:].lower())
+    return encode(scheme_figure(shells, motion), image_format)

@@ -30,6 +30,7 @@ class Command:
     inputs: dict[str, Any] | None = None  # argparse's keywords for positional files
     # What to do instead of giving several numbers to a flag that takes one.
     instead_of_lists: dict[str, str] = field(default_factory=dict)
+    essentials: dict[str, str] = field(default_factory=dict)  # with which --help starts
 
 
 def explain(option: Option) -> str:
@@ -54,7 +55,7 @@ class Parser(argparse.ArgumentParser):
         super().__init__(
             command.name,
             f"%(prog)s {command.usage} [options]",
-            textwrap.fill(command.summary, 79),
+            _description(command),
             epilog=_epilog(command),
             formatter_class=argparse.RawDescriptionHelpFormatter,
             # A later flag could make an abbreviation ambiguous, and break scripts.
@@ -180,6 +181,14 @@ def _keywords(option: Option) -> dict[str, Any]:
         "required": details.required,
         "help": help,
     }
+
+
+def _description(command: Command) -> str:
+    summary = textwrap.fill(command.summary, 79)
+    if not command.essentials:
+        return summary
+    lines = [f"  {flag:22}{purpose}" for flag, purpose in command.essentials.items()]
+    return "\n".join([summary, "", "Most people need only these options:", *lines])
 
 
 def _epilog(command: Command) -> str:

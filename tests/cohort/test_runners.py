@@ -135,7 +135,13 @@ class Cluster:
     def scheduler(self, package=None):
         self.start("scheduler", "--port", "0", package=package)
         with self.client() as client:
-            return client.scheduler.address
+            self.address = client.scheduler.address
+
+    def stop(self, keep):
+        for process in self.processes[keep:]:
+            if process.poll() is None:
+                process.kill()
+            process.wait()
 
     def workers(self, count, package=None):
         flags = ("--nthreads", "1", "--no-nanny", "--local-directory", ".")
@@ -150,18 +156,25 @@ class Cluster:
         return Client(scheduler_file=str(self.home / "s.json"), timeout=120)
 
 
-@pytest.fixture
-def cluster(tmp_path_factory):
+@pytest.fixture(scope="module")
+def shared_cluster(tmp_path_factory):
     cluster = Cluster(tmp_path_factory.mktemp("dask"))
+    cluster.scheduler()
     yield cluster
-    for process in cluster.processes:
-        if process.poll() is None:
-            process.kill()
-        process.wait()
+    cluster.stop(keep=0)
+
+
+@pytest.fixture
+def cluster(shared_cluster):
+    """A running scheduler, whose workers are each test's own."""
+    yield shared_cluster
+    shared_cluster.stop(keep=1)
+    with shared_cluster.client() as client:
+        wait_for(lambda: not client.nthreads())
 
 
 def test_a_cluster_survives_a_killed_worker(cluster, slow_cohort):
-    address, workers = cluster.scheduler(), cluster.workers(2)
+    address, workers = cluster.address, cluster.workers(2)
     add_scan("in/bad/dwi.nii", 9)
     os.remove("in/bad/dwi.bval")
     with command(*SLOW, "--scheduler", address) as client:
@@ -173,7 +186,7 @@ def test_a_cluster_survives_a_killed_worker(cluster, slow_cohort):
 
 def test_a_task_whose_command_has_ended_does_not_commit(cluster, fit):
     add_scan("in/s0/dwi.nii", 0, (40, 40, 40))
-    address, workers = cluster.scheduler(), cluster.workers(1)
+    address, workers = cluster.address, cluster.workers(1)
     fit("in/*/dwi.nii", "--out_dir", "o", "--sh_order_max", 0).succeeded()
     before = {path: path.read_bytes() for path in Path("o/s0").iterdir()}
     for number in (signal.SIGINT, signal.SIGKILL):
@@ -190,7 +203,7 @@ MISSING = "raise ModuleNotFoundError(\"No module named 'dipy_antipodal'\")"
 
 
 def test_workers_need_this_version(cluster, fit, scan):
-    address = cluster.scheduler()
+    address = cluster.address
     for package, words in (
         (MISSING, "cannot import"),
         ("__version__ = '0.1.0'", "0.1.0"),
@@ -202,7 +215,7 @@ def test_workers_need_this_version(cluster, fit, scan):
 
 
 def test_a_worker_that_joins_later_is_checked_too(cluster, slow_cohort):
-    address, workers = cluster.scheduler(), cluster.workers(1)
+    address, workers = cluster.address, cluster.workers(1)
     with command(*SLOW, "--scheduler", address) as client:
         wait_for(lambda: busy_one(workers)).kill()
         workers[0].wait()
@@ -218,13 +231,17 @@ def test_a_task_that_runs_twice_succeeds_twice(fit, scan):
     assert "written by something else" in pickle.loads(task).error
 
 
-def test_the_scheduler_needs_this_version_too(cluster, fit, scan):
-    address = cluster.scheduler(MISSING)
-    fit(scan, "--scheduler", address).refused("the scheduler cannot import")
+def test_the_scheduler_needs_this_version_too(fit, scan, tmp_path_factory):
+    own = Cluster(tmp_path_factory.mktemp("dask"))
+    try:
+        own.scheduler(MISSING)
+        fit(scan, "--scheduler", own.address).refused("the scheduler cannot import")
+    finally:
+        own.stop(keep=0)
 
 
 def test_another_python_is_refused_before_any_code_is_sent(cluster, fit, scan):
-    address = cluster.scheduler()
+    address = cluster.address
     pretend = "import distributed.versions as v\nreal = v.get_system_info()\n"
     pretend += "v.get_system_info = lambda: real | {'python': '3.99.1.final.0'}"
     (cluster.home / "pretend.py").write_text(pretend)

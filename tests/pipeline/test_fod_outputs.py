@@ -8,11 +8,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.data import default_sphere
-from dipy.direction import DeterministicMaximumDirectionGetter
+from dipy.direction import DeterministicMaximumDirectionGetter, peaks_from_model
 from dipy.reconst.dti import TensorModel
 from dipy.tracking.local_tracking import LocalTracking
 from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
 from dipy.tracking.utils import seeds_from_mask
+from dipy.workflows.tracking import LocalFiberTrackingPAMFlow
 from scipy.spatial.transform import Rotation
 
 from anatomy import AFFINE, dimmed, fibres, whole_head
@@ -99,6 +100,38 @@ def test_dipy_tracks(handedness, fit):
         BinaryStoppingCriterion(bundles),
     )
     assert_follows(LocalTracking(getter, stop, seeds, affine, 1.0), affine, directions)
+
+
+@pytest.mark.parametrize("handedness, flags", [(1, ()), (-1, ("--mrtrix",))])
+def test_dipy_track_takes_the_pam5_file(handedness, flags, fit):
+    affine, directions = oblique_head(handedness)
+    command = ("dwi.nii", "--mask", "bundles.nii", "--out_fod", "fod.pam5", *flags)
+    assert "astray" not in fit(*command).succeeded().err
+    bundles = directions.any(axis=-1)
+    seeds = bundles & (np.arange(bundles.size).reshape(GRID) % 7 == 0)
+    save(Path("seeds.nii"), seeds.astype("u1"), affine)
+    for method in ("det", "prob"):
+        LocalFiberTrackingPAMFlow().run(
+            *("fod.pam5", "bundles.nii", "seeds.nii"),
+            use_binary_mask=True,
+            tracking_method=method,
+            out_tractogram=f"{method}.trk",
+        )
+        assert_follows(
+            nib.streamlines.load(f"{method}.trk").streamlines, affine, directions
+        )
+    assert "Already fitted" in fit(*command, "--skip_existing").out
+
+
+def test_a_fits_own_peaks_are_those_of_peaks_from_model():
+    data = whole_head(ONE)[8:14, 8:14, 9:11]
+    model = AntipodalFODModel(ONE, ([1.7e-3, 3e-4, 3e-4], 1000))
+    ours = model.fit(data).peaks(default_sphere, 0.4, 20)
+    theirs = peaks_from_model(model, data, default_sphere, 0.4, 20)
+    assert type(ours) is type(theirs)
+    assert np.mean(ours.peak_indices == theirs.peak_indices) > 0.98
+    assert_close(ours.peak_values[..., 0], theirs.peak_values[..., 0], 0.02)
+    assert_close(ours.qa[..., 0], theirs.qa[..., 0], 0.02)
 
 
 @pytest.fixture

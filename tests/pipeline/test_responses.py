@@ -207,6 +207,7 @@ def test_resuming_adds_odfs_to_a_plain_fit(fit, deconvolve):
 
 
 @needs_mrtrix
+@pytest.mark.manual
 def test_the_manuals_recipe_gives_a_group_one_response(tmp_path):
     gtab = antipodal_gradient_table(4, 2000, n_b0=2)
     for subject, scale in (("a", 1), ("b", 3)):

@@ -3,7 +3,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from scipy.spatial.transform import Rotation
 from scipy.special import sph_harm_y
 
 import paper_figures
@@ -52,14 +51,6 @@ def test_the_papers_accuracy_claim(band_limit, placement):
     for angles in paper_figures.rotations()[:3]:
         e_max, _ = paper_figures.errors(band_limit, placement, angles)
         assert e_max < 1e-14
-
-
-def test_the_experiments_rotations_are_rotations(rng):
-    angles, directions = (0.3, 1.1, 4.0), AntipodalScheme(6).directions
-    coeffs = rng.standard_normal(28)
-    turned = scipy_basis(6, directions) @ paper_figures.wigner(6, *angles) @ coeffs
-    back = Rotation.from_euler("ZYZ", angles).inv().apply(directions.copy())
-    assert_close(turned, scipy_basis(6, back) @ coeffs, 1e-12)
 
 
 @given(
