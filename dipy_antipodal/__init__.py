@@ -7,8 +7,6 @@ They lie on rings, which makes the transform from signal to coefficients exact.
 - `antipodal_gradient_table` designs a scan on the rings.
 - `OptimalAntipodalSHModel` fits that scan, or any other whose b-values form shells.
 - `AntipodalScheme`, `forward_sht` and `inverse_sht` are the rings and the transform.
-- `rotate_sh` and `convert_sh` turn coefficients, and change their basis.
-- `compare_tables` says what one protocol loses against another.
 
 For an ordinary scan, `read_gradients` reads the table, `preprocess` corrects the head,
 and `AntipodalFODModel` gives fibre orientation distributions for tracking. `brain_mask`

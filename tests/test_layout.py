@@ -100,4 +100,4 @@ def test_a_single_scan_never_enters_the_cohort_code(tmp_path):
 
 def test_every_output_option_has_a_writer():
     named = {o.name for o in FitOptions.declared() if o.details.endings}
-    assert named - {"out_summary"} == {f"out_{kind}" for kind in KINDS}
+    assert named - {"out_summary", "out_methods"} == {f"out_{kind}" for kind in KINDS}

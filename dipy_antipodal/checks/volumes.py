@@ -100,7 +100,7 @@ def _neighbours(scan: Scan, slice_axis: int) -> np.ndarray:
 
 
 def _relative(values: np.ndarray) -> np.ndarray:
-    """Return (n, 2, pairs) with each volume's level taken out, and no absurd voxel."""
+    """Return (n, 2, pairs) over their usual size, and without absurd voxels."""
     with np.errstate(all="ignore"):
         values = values[..., np.isfinite(values).all(axis=(0, 1))]
         if not values.size:

@@ -66,7 +66,8 @@ _LEAST_PART = 0.2  # of the largest part of the body
 _LEAST_PART_OF_A_SLAB = 0.04  # which may cut the temporal lobes off from the rest
 _LEAST_CAVITY = 0.01  # of the body, in its core. The eyes are far smaller.
 _LEAST_CONTACT = 0.2  # the share of its surface with which a lesion touches the brain
-_FLAT = 0.35  # of its widest slice, which a mask may not lose from one to the next
+_STEEPER = 2.2  # times as fast as a ball's, a brain's slices may shrink at its ends
+_FLAT = (0.23, 0.35)  # the limits of that, as shares of its widest slice
 _LEAST_LEFT = 0.3  # a layer is taken off only if it leaves this share of the voxels
 
 # A brain is darker with weighting by this factor, or else brighter than what is around.
@@ -145,7 +146,9 @@ def flat_cut(brain: np.ndarray) -> tuple[int, int] | None:
         if np.count_nonzero(areas) < 2 * THINNEST:  # then even a ball ends abruptly
             continue
         changes = np.abs(np.diff(areas))
-        is_cut = changes > _FLAT * areas.max()
+        # From one slice to the next, a ball loses 4 / n of its widest slice at most.
+        share = np.clip(_STEEPER * 4 / np.count_nonzero(areas), *_FLAT)
+        is_cut = changes > share * areas.max()
         is_cut &= np.minimum(areas[1:], areas[:-1]) < changes / 2
         if is_cut.any():
             return axis, int(np.argmax(is_cut * changes))

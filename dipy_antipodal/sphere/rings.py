@@ -14,6 +14,13 @@ from dipy_antipodal.sphere.harmonics import (
 from dipy_antipodal.sphere.placement import default_placement, place_rings
 
 
+class _Default(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+_BEST = _Default("optimal")
+
+
 class Rings:
     """Rings of 1, 5, 9, ... equally spaced directions about the z axis.
 
@@ -146,9 +153,9 @@ class AntipodalScheme(Rings):
     [0.0, 20.0, 140.0, 60.0, 100.0]
     """
 
-    def __init__(self, sh_order_max: int, *, placement: str | None = None) -> None:
+    def __init__(self, sh_order_max: int, *, placement: str = _BEST) -> None:
         order = check_order(sh_order_max)
-        self.placement = default_placement(order) if placement is None else placement
+        self.placement = default_placement(order) if placement is _BEST else placement
         super().__init__(np.array(place_rings(order, self.placement)))
 
     @property

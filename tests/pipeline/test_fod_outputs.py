@@ -47,7 +47,7 @@ def oblique_head(handedness):
     return affine, directions
 
 
-def assert_follows(streamlines, affine, directions):
+def assert_follows(streamlines, affine, directions, most_degrees=15):
     """The steps of long streamlines, in the world, run along the true fibres."""
     long = [line for line in streamlines if len(line) > 15]
     assert len(long) > 50
@@ -58,7 +58,7 @@ def assert_follows(streamlines, affine, directions):
     )
     true = directions[tuple(np.clip(voxels, 0, GRID[0] - 1).T)]
     known = true.any(axis=1)
-    assert np.median(degrees_between(steps[known], true[known])) < 15
+    assert np.median(degrees_between(steps[known], true[known])) < most_degrees
 
 
 @needs_mrtrix
@@ -110,7 +110,7 @@ def test_dipy_track_takes_the_pam5_file(handedness, flags, fit):
     bundles = directions.any(axis=-1)
     seeds = bundles & (np.arange(bundles.size).reshape(GRID) % 7 == 0)
     save(Path("seeds.nii"), seeds.astype("u1"), affine)
-    for method in ("det", "prob"):
+    for method, most_degrees in (("det", 8), ("prob", 20)):  # which samples the lobe
         LocalFiberTrackingPAMFlow().run(
             *("fod.pam5", "bundles.nii", "seeds.nii"),
             use_binary_mask=True,
@@ -118,7 +118,10 @@ def test_dipy_track_takes_the_pam5_file(handedness, flags, fit):
             out_tractogram=f"{method}.trk",
         )
         assert_follows(
-            nib.streamlines.load(f"{method}.trk").streamlines, affine, directions
+            nib.streamlines.load(f"{method}.trk").streamlines,
+            affine,
+            directions,
+            most_degrees,
         )
     assert "Already fitted" in fit(*command, "--skip_existing").out
 

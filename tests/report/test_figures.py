@@ -102,7 +102,8 @@ def test_maps_power_and_residuals_are_dipys(flags, report):
     gain = np.sqrt(np.trace(np.linalg.inv(basis.T @ basis)) * 64 / (4 * np.pi * 45))
     for words in (f"{gain:.3f} (1", "8 (45 coefficients)", "Laplace-Beltrami 0.006"):
         assert words in shown.text
-    assert "The data show no fault." in shown.text and "Axes: agree" in shown.text
+    assert "The checks found no fault." in shown.text and "Axes: agree" in shown.text
+    assert "distortion was neither corrected nor checked" in shown.text
 
 
 def test_the_facts_are_the_sidecars_and_the_scheme_is_the_tables(report):

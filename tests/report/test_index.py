@@ -28,7 +28,8 @@ def add(name, data, bvecs=GTAB.bvecs):
 
 
 def rows():
-    found = re.findall(r"<tr>(<td.*?)</tr>", Path("out/index.html").read_text())
+    ranking = Path("out/index.html").read_text().partition("<h2>Measures")[0]
+    found = re.findall(r"<tr>(<td.*?)</tr>", ranking)
     cells = [re.findall(r"<td.*?>(.*?)</td>", row) for row in found]
     return [[re.sub(r"</?a.*?>", "", cell) for cell in row] for row in cells]
 

@@ -57,7 +57,7 @@ def run_preset(head: Head, *flags: object) -> Result:
             code = fit_main(list(map(str, [folder / "dwi.nii", *flags])))
         if code:
             return Result(said.getvalue())
-        odf = np.array(nib.load(folder / "fod.nii").dataobj)
+        odf = nib.load(folder / "fod.nii", mmap=False).get_fdata(dtype=np.float32)
         inside = nib.load(folder / "mask.nii.gz").get_fdata() > 0
         return Result(said.getvalue(), odf, inside)
 

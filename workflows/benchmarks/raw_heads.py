@@ -43,6 +43,17 @@ def preset(bench: Bench, heads: Path) -> None:
     )
 
 
+def study(bench: Bench, heads: Path) -> None:
+    """Race the two presets, each into a folder of its own."""
+    for folder in sorted(heads.iterdir()):
+        start = [OURS, folder / "dwi.nii.gz", "--force", "--log_level", "ERROR"]
+        commands = {
+            name: [*start, "--preset", name, "--out_dir", bench.folder / name]
+            for name in ("tracking", "study")
+        }
+        bench.race(folder.name, commands)
+
+
 def mask(bench: Bench, heads: Path) -> None:
     """Race a fit of the brain against one of the whole image."""
     scan = heads / "philips_achieva/dwi.nii.gz"
@@ -84,7 +95,7 @@ def scale(bench: Bench, heads: Path) -> None:
 
 def main() -> None:
     """Run the parts asked for."""
-    parts = {part.__name__: part for part in (preset, mask, motion, scale)}
+    parts = {part.__name__: part for part in (preset, study, mask, motion, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("folder", type=Path, help="for the files that are written")

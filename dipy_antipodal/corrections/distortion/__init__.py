@@ -7,7 +7,7 @@ docs/method.md gives the method. Read the files in this order:
 - `sources.py` gathers the images that show a scan's field, and their encodings.
 - `field.py` holds the result, and turns it into shifts that cannot fold an image.
 - `images.py` averages the volumes of each direction.
-- `solver.py` finds the shifts that make two opposed images equal, on one grid.
+- `shift_solver.py` finds the shifts that make two opposed images equal, on one grid.
 - `rigid.py` finds how the head moved between two images.
 - `totals.py` compares two images in what no field can change.
 - `opposed.py` takes a pair through these, from coarse grids to fine.

@@ -4,7 +4,7 @@ import numpy as np
 
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.corrections.distortion.rigid import from_voxels, rigid_step
-from dipy_antipodal.corrections.distortion.solver import Pair
+from dipy_antipodal.corrections.distortion.shift_solver import Pair
 from dipy_antipodal.corrections.distortion.sources import FieldSource
 from dipy_antipodal.corrections.splines import resample
 from dipy_antipodal.corrections.warp import Warp

@@ -11,7 +11,7 @@ from dipy_antipodal.corrections.distortion.rigid import (
     linear_ramp,
     rigid_step,
 )
-from dipy_antipodal.corrections.distortion.solver import Pair, ShiftSolver
+from dipy_antipodal.corrections.distortion.shift_solver import Pair, ShiftSolver
 from dipy_antipodal.corrections.distortion.totals import (
     contrast_power,
     likeness_of_totals,

@@ -8,7 +8,7 @@ Images are (k, a, b, n), with the columns along the last axis.
 import numpy as np
 
 from dipy_antipodal.corrections.distortion.rigid import details_of, likeness_of
-from dipy_antipodal.corrections.distortion.solver import Pair
+from dipy_antipodal.corrections.distortion.shift_solver import Pair
 
 _POWERS = (0.6, 1.6)
 _SAME_POWER = 0.04

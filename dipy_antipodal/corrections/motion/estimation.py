@@ -132,7 +132,6 @@ def find_motion(
     poses = poses.within(placements, placements[reference])
     doubts = axis.doubts + _doubts(alignments, images, table, placements)
     doubts += _doubts_of_ties(poses, [groups[i] for i in untied], images, table)
-    doubts += _doubts_of_jumps(poses, images, table, run_starts)
     has_settled = all(_unsettled(one, images).mean() <= 0.5 for one in alignments)
     return Motion(
         table.volumes,
@@ -145,6 +144,7 @@ def find_motion(
         doubts,
         has_settled,
         unlike_b0s,
+        _jumps(poses, images, table, run_starts),
     )
 
 
@@ -227,20 +227,14 @@ def _doubts_of_ties(
     return doubts
 
 
-def _doubts_of_jumps(
+def _jumps(
     poses: Poses, images: BrainImages, table: Table, run_starts: list[int]
-) -> list[str]:
-    """Name the volumes at which the head moved far, and not in a pause between runs."""
+) -> dict[int, float]:
+    """Return how far the head moved where that was far, and not between two runs."""
     jumps = np.r_[0, rms_distances(np.diff(poses.head, axis=0), images.moments)]
     jumps[np.isin(np.arange(len(jumps)), run_starts)] = 0
-    volumes = table.volumes[jumps > _MOST_JUMP * images.size].tolist()
-    if not volumes:
-        return []
-    return [
-        f"The head jumps by up to {jumps.max():.2g} mm at {named('volume', volumes)}. "
-        "Aligning undoes that, but not what the jump did within a volume, and "
-        "interpolation costs detail. Look at the corrected scan."
-    ]
+    far = np.flatnonzero(jumps > _MOST_JUMP * images.size)
+    return dict(zip(table.volumes[far].tolist(), jumps[far].tolist(), strict=True))
 
 
 def _unsettled(alignment: Alignment, images: BrainImages) -> np.ndarray:

@@ -122,6 +122,8 @@ class Motion:
         False if the alignment of most volumes of a shell never came to rest.
     unlike_b0s : list of int
         The b0s that still differ from the first in shape, once they are aligned.
+    jumps : dict of int to float
+        By the volume at which the head suddenly moved far, how far in mm.
     """
 
     volumes: np.ndarray
@@ -134,6 +136,7 @@ class Motion:
     doubts: list[str]
     has_settled: bool
     unlike_b0s: list[int]
+    jumps: dict[int, float]
 
     @property
     def voxel_transforms(self) -> np.ndarray:
@@ -222,4 +225,5 @@ def joined_motion(
         doubts=list(dict.fromkeys(doubt for part in parts for doubt in part.doubts)),
         has_settled=all(part.has_settled for part in parts),
         unlike_b0s=[volume for part in parts for volume in part.unlike_b0s],
+        jumps={volume: mm for part in parts for volume, mm in part.jumps.items()},
     )

@@ -84,6 +84,9 @@ class AlignVolumes(Step):
             warp = Warp(motion.voxel_transforms, motion.poses.head[:, :3, :3])
         is_resampled = warp is not None
         record = _corrected(motion, is_resampled, _facts(state, is_resampled))
+        # A preset promises a sound result. The option alone promises only to align.
+        if motion.jumps and self.name in request.optional:
+            record = replace(record, doubts=[*record.doubts, _jumps(motion)])
         return state.after(self, record, warp=warp)
 
     def _unsettled(self) -> StepRecord:
@@ -163,6 +166,15 @@ def _corrected(motion: Motion, is_resampled: bool, facts: Json) -> StepRecord:
     if motion.unlike_b0s:  # which explains whatever else looks wrong
         return StepRecord(status, summary, _unlike_b0s(motion), facts=facts)
     return StepRecord(status, summary, doubts=motion.doubts, facts=facts)
+
+
+def _jumps(motion: Motion) -> str:
+    return (
+        f"The head jumps by up to {max(motion.jumps.values()):.2g} mm at "
+        f"{named('volume', list(motion.jumps))}. Aligning undoes that, but not what "
+        "the jump did within a volume, and interpolation costs detail. Look at the "
+        "corrected scan."
+    )
 
 
 def _unlike_b0s(motion: Motion) -> dict[str, str]:

@@ -15,7 +15,7 @@ from dipy_antipodal.corrections.distortion.opposed import (
     find_distortion,
     likeliest_axis,
 )
-from dipy_antipodal.corrections.distortion.solver import Pair
+from dipy_antipodal.corrections.distortion.shift_solver import Pair
 from dipy_antipodal.corrections.distortion.sources import FieldSource
 from dipy_antipodal.corrections.motion.poses import identities
 from dipy_antipodal.corrections.splines import resample

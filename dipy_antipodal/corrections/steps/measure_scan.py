@@ -67,7 +67,7 @@ def _noise_of(state: State) -> np.ndarray:
 def _figures(scan: Scan, at: tuple[np.ndarray, ...], noise: np.ndarray) -> Json:
     """Return medians over the voxels `at` some places of the brain."""
     data = np.zeros((scan.n_volumes, len(noise)))
-    for volume in scan.table.volumes.tolist():
+    for volume in np.concatenate(scan.groups).tolist():
         data[volume] = scan.voxels.volume(volume)[at]
     data[~(np.abs(data) < 1e30)] = 0
 
@@ -81,7 +81,7 @@ def _figures(scan: Scan, at: tuple[np.ndarray, ...], noise: np.ndarray) -> Json:
             figures["ContrastToNoise"][str(shell.b)] = float(
                 np.sqrt(beyond_noise).mean()
             )
-    if table := tensor_table(scan.table):
+    if table := tensor_table(scan.table.only(np.concatenate(scan.groups))):
         tensors = weighted_tensors(data[table.volumes], table)
         is_white = tensors.fa >= np.quantile(tensors.fa, 1 - _WHITE_MATTER)
         figures["WhiteMatterFA"] = float(np.median(tensors.fa[is_white]))

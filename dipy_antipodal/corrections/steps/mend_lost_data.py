@@ -45,7 +45,9 @@ class MendLostData(Step):
         whole = state.whole
         check = check_values(whole, state.acquisition.slice_axis)
         faults = _hopeless(check, whole)
-        if faults and (request.optional or "mask" in request.corrections):
+        # Pure noise has faint b0s too, and the mask's step has the better words for it.
+        needs_brain = "mask" in request.corrections and not check.has_faint_b0
+        if faults and (request.optional or needs_brain):
             raise AntipodalError(next(iter(faults.values())))
         if faults:
             summary = "The scan's values could not be mended."

@@ -58,7 +58,7 @@ class RepairSlices(Step):
             ]
         lost = np.zeros_like(slices.lost) if state.values is None else state.values.lost
         spoilt = [v for v in slices.bad_volumes if not lost[:, v].all()]
-        if spoilt and state.unmoved is not None:
+        if spoilt and state.unmoved is not None and state.request.optional:  # a preset
             doubts.append(
                 f"Most slices of {named('volume', spoilt)} were bad, and only those "
                 f"were replaced. Consider --exclude {' '.join(map(str, spoilt))}."

@@ -21,6 +21,10 @@ class VerifyVolumes(Step):
         if state.motion and state.motion.matters and state.unmoved is None:
             reason = "Volumes can be compared only once the motion is corrected."
             return self.leave_out(state, reason)
+        gain = state.records.get("gain")
+        if gain and gain.faults:
+            reason = "Volumes can be compared only once the gain is corrected."
+            return self.leave_out(state, reason)
         check = check_volumes(state.whole, state.acquisition.slice_axis)
         if not check.n_checked:
             reason = "There are too few directions or voxels to compare the volumes."
