@@ -50,12 +50,14 @@ def assert_mends(check, right, mistake):
     assert degrees_between(np.loadtxt("mended.bvec").T[1:], right[1:]).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_all_24_mistakes_are_mended(check):
     write(HEAD, GTAB.bvecs)
     for mistake in MISTAKES:
         assert_mends(check, GTAB.bvecs, mistake)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", list(permutations(range(3))))
 @pytest.mark.parametrize("sign", [1, -1])
 def test_any_storage(order, sign, check):
@@ -148,6 +150,7 @@ def uninformative_scans():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", uninformative_scans())
 def test_undecided_for_what_the_data_cannot_show(name, check):
     write(uninformative_scans()[name], GTAB.bvecs * [1, 1, -1])

@@ -31,6 +31,7 @@ def found_by(check, data, gtab=GTAB, affine=AFFINE):
     return json.loads(check(path, "--json").succeeded().out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANGES)
 def test_changes_are_found_to_one_percent_and_are_not_bad_slices(name, check):
     found = found_by(check, HEAD * CHANGES[name])
@@ -91,6 +92,7 @@ def test_one_b0_is_too_few_to_tell(fit):
     assert "too few b0s" in fit("dwi.nii", "--correct_gain").succeeded().err
 
 
+@pytest.mark.slow
 def test_joined_runs_the_report_and_the_summary(fit):
     runs = [antipodal_gradient_table(4, b) for b in (1000, 2000)]
     for number, (gtab, gain) in enumerate(zip(runs, (1, 1.25), strict=True)):

@@ -27,6 +27,7 @@ def flagged(check):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order, b", [(2, 1000), (4, 1000), (8, 3000)])
 def test_ring_scans_without_a_volume_to_spare(order, b, flagged):
     gtab = antipodal_gradient_table(order, b)
@@ -38,6 +39,7 @@ def test_ring_scans_without_a_volume_to_spare(order, b, flagged):
         assert outlier["change"] == pytest.approx(-0.25, abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "places, factor",
     [
@@ -60,6 +62,7 @@ def test_a_whole_volume(factor, flagged):
     assert "most of volume 7" in flagged.verdict["findings"][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count, factor", [(9, 0.4), (14, 0.6), (14, 0), (15, 0)])
 def test_a_slice_that_lost_most_volumes(count, factor, flagged):
     places = {(3 + volume, 8) for volume in range(count)}
@@ -67,6 +70,7 @@ def test_a_slice_that_lost_most_volumes(count, factor, flagged):
     assert "slice 8. That is beyond repair" in flagged.verdict["findings"][-1]
 
 
+@pytest.mark.slow
 def test_drift_and_coherent_fibres_are_not_damage(flagged, rng):
     assert flagged(HEAD * np.linspace(1, 0.93, 18, dtype="f4")) == set()
     gtab = antipodal_gradient_table(4, 3000)

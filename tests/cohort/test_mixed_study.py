@@ -111,6 +111,7 @@ def test_the_validator_passes_the_derivative(study, tmp_path):
     assert "NOT_INCLUDED" in validation_errors(tmp_path)  # it has no .bidsignore
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_derivative", [True, False])
 def test_pybids_gives_each_image_its_own_metadata(is_derivative, study):
     bids, fits = pytest.importorskip("bids"), study[0] / "fits"

@@ -18,6 +18,8 @@ from dipy_antipodal.cohort.cluster import _Task
 from dipy_antipodal.pipeline.workspace import Supervisor
 from helpers import BIN, add_scan, assert_close, files_in, load, plan_for, program
 
+pytestmark = pytest.mark.slow
+
 SLOW = ("in/*/dwi.nii", "--out_dir", "o", "--out_pam", "p.pam5", "--sigma", "1e-9")
 JOBS = ("--jobs", "2", "--num_threads", "2")
 

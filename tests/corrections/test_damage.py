@@ -281,6 +281,7 @@ def campaign_head():
     return head, run_preset(head, "--smooth", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_some_runs_of_the_campaign(seed):
     outcome, harms, details = one_run(*campaign_head(), seed, "--smooth", 0)

@@ -267,6 +267,7 @@ def test_what_cannot_show_the_field_is_named(fit, dwi, reverse):
     assert "another shim" in fit(dwi, "--reverse", reverse).succeeded().err
 
 
+@pytest.mark.slow
 def test_a_study_finds_each_scans_own_source(fit):
     def run(name, polarity, **keys):
         path = Path(f"study/{name[:6]}/dwi/{name}_dwi.nii")

@@ -142,6 +142,7 @@ def jumped(truth, first):
     return truth._replace(data=data, transforms=transforms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "first, is_reversed",
     [(1, False), (1, True), (16, False)],
@@ -175,6 +176,7 @@ def test_it_warns_of_a_lone_b0_that_matches_nothing():
         correct_motion(data, gtab, BRAIN, "j", voxel_size=SPACING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", [0, 2])
 def test_the_phase_axis_is_found_from_the_data(axis):
     truth = scanned(phase_axis=axis, eddy=1.5)
@@ -183,6 +185,7 @@ def test_the_phase_axis_is_found_from_the_data(axis):
     assert error_of(corrected, truth, np.diag([*SPACING, 1])) < 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("handedness", [1, -1])
 def test_directions_turn_with_the_head_however_it_is_stored(fit, handedness):
     truth = moved()
@@ -241,6 +244,7 @@ def test_the_result_goes_into_dipy_and_threads_do_not_change_it():
     assert OptimalAntipodalSHModel(one.gtab).fit(one.image).shm_coeff.shape[3] == 28
 
 
+@pytest.mark.slow
 def test_a_scan_that_hardly_moved_is_not_resampled(fit, check):
     data = scanned(millimetres=0.1, eddy=0.1).data
     scan = write_scan(Path("dwi.nii"), data, RINGS, AFFINE)
@@ -356,6 +360,7 @@ def test_joined_runs_are_tied_by_their_b0s_and_inherit_their_axis(fit):
     ).exists()
 
 
+@pytest.mark.slow
 def test_users_who_did_not_ask_are_told(fit, check):
     truth = moved()
     scan = write_scan(Path("in/a/dwi.nii"), truth.data, RINGS, AFFINE)
@@ -377,6 +382,7 @@ def test_users_who_did_not_ask_are_told(fit, check):
     assert "head moves" in Path("o/index.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options, words",
     [

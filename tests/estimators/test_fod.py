@@ -198,6 +198,7 @@ def test_the_joint_fit_gains_on_a_real_brain():
     assert joint > raw + 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [None, SIGMA])
 def test_responses_are_learnt_from_the_brain_and_not_the_scalp(sigma):
     data = whole_head(TWO, grid=(40, 40, 31))

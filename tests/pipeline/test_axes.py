@@ -140,6 +140,7 @@ def test_odf_gfa_and_pam_are_dipys(odf_type, theirs, fit, monkeypatch):
         assert_close(getattr(ours, name)[same], getattr(expected, name)[same], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", ["LAS", "RAS"])
 def test_dipy_track_follows_the_bundles(stored, fit, tmp_path):
     scan, labels = (

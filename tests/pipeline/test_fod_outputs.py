@@ -61,6 +61,7 @@ def assert_follows(streamlines, affine, directions, most_degrees=15):
     assert np.median(degrees_between(steps[known], true[known])) < most_degrees
 
 
+@pytest.mark.slow
 @needs_mrtrix
 @pytest.mark.parametrize(
     "handedness, flags", [(1, ()), (-1, ("--smooth", "joint", "--spatial"))]
@@ -69,7 +70,7 @@ def test_mrtrix_tracks_normalises_and_sifts(handedness, flags, fit):
     affine, directions = oblique_head(handedness)
     fit("dwi.nii", "--mrtrix", *FOD, *flags).succeeded()
     for line in (
-        "tckgen fod.nii.gz t.tck -seed_image bundles.nii -mask mask.nii -select 300",
+        "tckgen fod.nii.gz t.tck -seed_image bundles.nii -mask mask.nii -select 150",
         "tcksift2 t.tck fod.nii.gz weights.txt",
         "mtnormalise fod.nii.gz wm.nii fod_gm.nii.gz gm.nii fod_csf.nii.gz csf.nii "
         "-mask mask.nii -order 0",
@@ -169,6 +170,7 @@ def test_the_files_hold_what_the_model_gives_and_can_be_given_back(fit, small):
     fit(small, "--response", *given).refused("--out_fod", code=2)
 
 
+@pytest.mark.slow
 def test_a_bids_study_with_one_shell(fit):
     for subject in ("01", "02"):
         path = Path(f"study/sub-{subject}/dwi/sub-{subject}_dwi.nii")

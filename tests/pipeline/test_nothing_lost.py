@@ -131,6 +131,7 @@ def slow_scans(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "number, pattern",
     [(n, "a") for n in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL)]

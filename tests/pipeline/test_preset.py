@@ -78,6 +78,7 @@ def tracked(tmp_path_factory):
     return folder, log.getvalue()
 
 
+@pytest.mark.slow
 def test_a_moving_shaded_head_gives_what_the_long_form_gives(fit, tracked):
     folder, log = tracked
     assert f"adds {LONG_FORM}." in log and "beyond repair" not in log
@@ -90,6 +91,7 @@ def test_a_moving_shaded_head_gives_what_the_long_form_gives(fit, tracked):
     assert "Already fitted" in again.out
 
 
+@pytest.mark.slow
 def test_the_shading_is_taken_out_of_every_slab(tracked):
     folder, _ = tracked
     inside = load(folder / "mask.nii.gz") > 0
@@ -101,12 +103,14 @@ def test_the_shading_is_taken_out_of_every_slab(tracked):
     assert np.std(np.log(load(folder / "fod_bias.nii.gz") / SHADING)[inside]) < 0.05
 
 
+@pytest.mark.slow
 def test_the_mask_lies_where_the_first_b0_has_the_brain(tracked):
     found = np.argwhere(load(tracked[0] / "mask.nii.gz")).mean(axis=0)
     # Over the whole scan, the head lies half a voxel from there.
     assert found == pytest.approx(np.argwhere(BRAIN).mean(axis=0), abs=0.15)
 
 
+@pytest.mark.slow
 def test_framewise_displacement_is_powers(tracked):
     table = np.genfromtxt(tracked[0] / "motion.tsv", names=True)
     poses = [pose(time) for time in np.linspace(0, 1, len(table))]
@@ -122,6 +126,7 @@ def test_framewise_displacement_is_powers(tracked):
     assert_close(found, np.abs(np.diff(columns)).sum(axis=0), 1e-4)
 
 
+@pytest.mark.slow
 def test_python_gives_the_presets_scan_mask_and_odfs(tracked):
     folder, log = tracked
     image = nib.load(folder / "dwi.nii")
@@ -158,6 +163,7 @@ def test_python_takes_a_mask_leaves_steps_out_and_checks_the_axes():
         preprocess(head(), GTAB, without=["bias"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", [(), ("--out_motion", "motion.tsv")])
 def test_an_alignment_that_does_not_settle_is_left_out(fit, output):
     quick = (SMALL_64D[0], *PRESET, "--smooth", 0, "--out_corrected", "c.nii", *output)

@@ -222,6 +222,7 @@ def test_the_manuals_recipe_gives_a_group_one_response(tmp_path):
     assert np.quantile(a[..., 0], 0.99) == pytest.approx(FULL, rel=0.2)
 
 
+@pytest.mark.slow
 @needs_mrtrix
 def test_our_files_average_with_dhollanders(deconvolve):
     folder = CASES / "small_fixed_brain"

@@ -71,6 +71,7 @@ def plane_of(volume, axes):
     return plane if name == "i" else plane[::-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags", [(), ("--sh_basis", "tournier07_legacy", "--normalize")]
 )
@@ -147,6 +148,7 @@ def test_colours_are_the_true_directions(report):
 STORAGES = [((0, 1, 2), (1, 1, 1)), ((0, 1, 2), (-1, 1, 1)), ((2, 0, 1), (1, -1, -1))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order, signs", STORAGES)
 def test_a_marker_is_drawn_beside_its_labels(order, signs, report):
     data = np.tile(1000 * np.exp(-RINGS.bvals * 0.8e-3), (12, 14, 10, 1))
@@ -174,6 +176,7 @@ def glyph_axes(axes):
         yield outline[np.linalg.norm(outline, axis=1).argmax()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ("--mrtrix",), ("--sh_frame", "voxel")])
 @pytest.mark.parametrize("order, signs", STORAGES[1:] + STORAGES[:1])
 def test_glyphs_lie_along_the_fibre_in_all_three_planes(flags, order, signs, report):
@@ -284,6 +287,7 @@ def test_under_joint_the_plain_fit_is_the_real_one(report):
         assert_close(image_in(axes), plane_of(removed, axes), 1e-3)
 
 
+@pytest.mark.slow
 def test_the_report_and_the_checker_have_the_same_findings(report, check):
     shown = report(dimmed(head(RINGS), [(4, 6)], 0.5), RINGS, AFFINE)
     found = json.loads(check("dwi.nii", "--json").out)

@@ -34,6 +34,7 @@ def rows():
     return [[re.sub(r"</?a.*?>", "", cell) for cell in row] for row in cells]
 
 
+@pytest.mark.slow
 def test_the_worst_scan_is_first_even_after_resuming(fit):
     data = head(GTAB)
     add("a <sound> #1", data)
@@ -73,6 +74,7 @@ def test_the_worst_scan_is_first_even_after_resuming(fit):
     assert float(table[1]["worst_change"]) == pytest.approx(-0.5, abs=0.02)
 
 
+@pytest.mark.slow
 def test_only_an_index_is_replaced(fit):
     add("a", dimmed(head(GTAB), [(3, 9)], 0.5))
     fit(*COMMAND, "--smooth", "auto", "--repair").succeeded()

@@ -28,6 +28,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_self_contained_and_residuals_only_with_spare_measurements(fit):
     fit(
         PHANTOM / "dwi.nii.gz", "--smooth", "auto", "--out_report", "rings.html"
@@ -67,6 +68,7 @@ def test_names_are_text_and_warnings_are_shown(fit, tmp_path):
         assert words in page.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [0, 4])
 def test_an_empty_image(order, fit, tmp_path):
     gtab = antipodal_gradient_table(order, 1000)

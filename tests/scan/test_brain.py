@@ -180,6 +180,7 @@ def test_a_file_named_auto_is_still_a_mask(fit):
     assert np.all(load("sh.nii.gz").any(axis=-1) == PARTS["eyes"])
 
 
+@pytest.mark.slow
 def test_each_scan_of_a_study_gets_its_own_mask_and_outline(fit):
     truths = {"01": BRAIN[:, :, 15:21], "02": BRAIN[::-1, 4:, 22:28]}
     for subject, data in (("01", DATA[:, :, 15:21]), ("02", DATA[::-1, 4:, 22:28])):
