@@ -406,8 +406,6 @@ def worst_figure(worst: WorstSlice) -> Figure:
     figure.set_figwidth(figure.get_figwidth() * (len(images) + 0.5) / 3.5)
     for axes, (name, image) in zip(row, images.items(), strict=True):
         colours, low = ("RdBu", -top) if name == "difference" else ("gray", 0)
-        # Empty voxels are black in all three, so that the labels can be read.
-        image = np.where(filled | (measured != 0), image, np.nan)
         shown = _show_plane(
             axes, plane, image, filled, cmap=colours, vmin=low, vmax=top
         )

@@ -270,7 +270,8 @@ def _slices_section(report: Report) -> list[str]:
         f"<h2>Slices: {slices.flagged.sum()} of {slices.n_checked} flagged</h2>",
         _figure(
             figures.score_figure(slices),
-            "Each slice's mean signal against its prediction from the other volumes. "
+            "Each slice's mean signal against its prediction from the other volumes, "
+            "before any alignment. So motion shows here too, at the brain's edges. "
             f"A dot flags one that is off by {LEAST_SCORE:g} standard deviations and "
             f"by about {LEAST_CHANGE:.0%}. Grey was not checked: a lone b0, a volume "
             "that was not fitted, or a slice without tissue. Numbers count from 0.",

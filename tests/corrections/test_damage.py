@@ -286,3 +286,12 @@ def campaign_head():
 def test_some_runs_of_the_campaign(seed):
     outcome, harms, details = one_run(*campaign_head(), seed, "--smooth", 0)
     assert outcome != "silently wrong", (harms, details)
+
+
+def test_an_edge_that_moves_across_a_slice_is_no_bad_slice():
+    data = scanned(is_moving=True)
+    data[:, :, 17, 4] *= 0.5
+    outliers = (
+        prepared(data, without=())[0].steps["slices"].facts["Quality"]["Outliers"]
+    )
+    assert [(one["Volume"], one["Slice"]) for one in outliers] == [(4, 17)]

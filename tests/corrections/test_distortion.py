@@ -133,6 +133,7 @@ def test_the_command_equals_python_and_its_field_serves_as_a_map(fit, dwi, rever
     assert np.all(found.fieldmap.get_fdata() == load("f.nii"))
     keys = json.loads(Path("f.json").read_text())
     assert keys["Units"] == "Hz" and keys["Distortion"]["Assumed"] == []
+    assert millimetres_left(load("f.nii")) < 0.4
     true = rms(FIELD[BRAIN]) * READOUT * VOXEL
     assert keys["Distortion"]["RMS"] == pytest.approx(true, rel=0.15)
 

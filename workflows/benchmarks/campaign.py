@@ -130,7 +130,7 @@ def main() -> None:
     """Run the seeds, two at a time, and print the counts."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, metavar="DATA")
-    parser.add_argument("--first", type=int, default=5000, help="the first seed")
+    parser.add_argument("--first", type=int, default=8000, help="the first seed")
     parser.add_argument("--runs", type=int, default=200)
     options = parser.parse_args()
     heads = sorted((options.data / "raw_heads").iterdir())

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dipy_antipodal.checks.slice_model import LEAST_CHANGE
 from dipy_antipodal.checks.slices import SliceCheck, check_slices
 from dipy_antipodal.corrections.resampling import Resampler
 from dipy_antipodal.corrections.step import (
@@ -14,6 +15,7 @@ from dipy_antipodal.corrections.step import (
     Step,
     StepRecord,
 )
+from dipy_antipodal.corrections.warp import Warp
 from dipy_antipodal.messages import counted
 from dipy_antipodal.scan.scan import Scan
 
@@ -53,7 +55,8 @@ class ResampleScan(Step):
         vectors = state.warp.turned(unmoved.table.bvecs, acquisition.to_voxel)
         scan = state.scan.realigned(found.voxels, vectors)
         is_unseen = lost & ~acquisition.without_unseen(lost)
-        slices = _still_bad(state.slices, scan, found.replaced & ~is_unseen)
+        is_edge = _at_moving_edge(unmoved, state.warp, acquisition.slice_axis) & ~lost
+        slices = _still_bad(state.slices, scan, found.replaced & ~is_unseen & ~is_edge)
         doubts = []
         if found.n_unseen:
             doubts.append(
@@ -70,10 +73,30 @@ class ResampleScan(Step):
                 "which can pass for fibres."
             )
         summary = "Each volume was resampled once, with cubic splines."
+        if count := int(np.sum(found.replaced & is_edge)):
+            summary += (
+                f" In {counted(count, 'slice')} that the brain's edge had moved "
+                "across, the signal was predicted from the other volumes."
+            )
         if state.warp.has_opposed_runs:
             summary += " Where one run was piled up, the opposed run stands in for it."
         record = StepRecord(CORRECTED, summary, doubts=doubts)
         return state.after(self, record, scan=scan, unmoved=unmoved, slices=slices)
+
+
+def _at_moving_edge(scan: Scan, warp: Warp, axis: int) -> np.ndarray:
+    """Tell where motion alone changes a slice's mean much, (slices, volumes)."""
+    brain = np.argwhere(scan.brain_or_all)
+    n_slices = scan.voxels.grid[axis]
+    areas = np.bincount(brain[:, axis], minlength=n_slices)
+    middles = np.c_[np.tile(brain.mean(axis=0), (n_slices, 1)), np.ones(n_slices)]
+    middles[:, axis] = np.arange(n_slices)
+    places = middles @ warp.transforms[:, axis].T
+    shifts = np.abs(places - np.median(places, axis=1, keepdims=True))
+    steepness = np.abs(np.gradient(areas)) / np.maximum(areas, 1)
+    is_edge = np.zeros((n_slices, scan.n_volumes), bool)
+    is_edge[:, scan.table.volumes] = steepness[:, None] * shifts > LEAST_CHANGE / 2
+    return is_edge
 
 
 def _still_bad(slices: SliceCheck, aligned: Scan, replaced: np.ndarray) -> SliceCheck:
