@@ -22,7 +22,7 @@ ORDERS = (4, 8, 12, 16, 20, 24, 28, 32, 40, 50, 60)
 REAL = "tournier07"
 
 
-def seconds(work: Callable[[], object], repeats: int = 3) -> float:
+def seconds(work: Callable[[], object], repeats: int = 9) -> float:
     """Return the shortest of some runs."""
     return min(timeit.repeat(work, number=1, repeat=repeats))
 
@@ -61,7 +61,7 @@ def many_signals() -> None:
     rng = np.random.default_rng(0)
     scheme, gtab = AntipodalScheme(8), antipodal_gradient_table(8, 3000)
     values, matrix = rng.random((100_000, 45)), rng.random((45, 45))
-    product = seconds(lambda: values @ matrix, 9)
+    product = seconds(lambda: values @ matrix)
     cases = {
         "forward, scheme": partial(forward_sht, values, scheme),
         "forward, table": partial(forward_sht, rng.random((100_000, 46)), gtab),
@@ -69,7 +69,7 @@ def many_signals() -> None:
     }
     rows = []
     for name, work in cases.items():
-        times = [seconds(partial(work, sh_basis=one), 9) for one in (REAL, "complex")]
+        times = [seconds(partial(work, sh_basis=one)) for one in (REAL, "complex")]
         rows.append([name, *np.divide(times, product)])
     print_table(f"Over {1000 * product:.1f} ms", ["", "real basis", "complex"], rows)
 
