@@ -70,6 +70,7 @@ def cost_of(steps: list[Step], n_voxels: int, n_volumes: int) -> Cost:
         thread_memory=max(cost.thread_memory for cost in costs),
         spool=sum(cost.spool for cost in costs),
         ticks=sum(cost.ticks for cost in costs),
+        working_memory=max(cost.working_memory for cost in costs),
     )
 
 

@@ -155,10 +155,11 @@ class State:
 class Cost(NamedTuple):
     """What a step takes. Memory is in bytes, rounded up from peaks on Linux."""
 
-    memory: int = 0
+    memory: int = 0  # which may be held until the scan is done
     thread_memory: int = 0  # for each thread, and only while the step runs
     spool: int = 0  # which may go to a scratch file
     ticks: int = 0  # calls of `State.advance`
+    working_memory: int = 0  # only while the step runs, on any number of threads
 
 
 class Step(ABC):

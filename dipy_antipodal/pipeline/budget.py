@@ -80,15 +80,20 @@ def _share_out(
 ) -> Budget:
     """Give the threads what they need, and the spool what is left."""
     fixed = _INTERPRETER + rest.memory + steps.memory
-    per_thread = max(rest.thread_memory, steps.thread_memory)
-    room = max_memory - fixed
-    if room < per_thread:
+
+    def needed(threads: int) -> int:
+        # The steps are over before the rest begins, so the two share their room.
+        for_steps = steps.working_memory + threads * steps.thread_memory
+        return fixed + max(for_steps, threads * rest.thread_memory)
+
+    if needed(1) > max_memory:
         warn(
-            f"--max_memory is below the {(fixed + per_thread) // 10**6} MB that this "
-            "scan may need; using as little as possible."
+            f"--max_memory is below the {needed(1) // 10**6} MB that this scan may "
+            "need; using as little as possible."
         )
-    threads = max(min(threads, room // per_thread), 1)
-    spool = max(min(room - threads * per_thread, rest.spool + steps.spool), 0)
+    while threads > 1 and needed(threads) > max_memory:
+        threads -= 1
+    spool = max(min(max_memory - needed(threads), rest.spool + steps.spool), 0)
     return Budget(slab, threads, spool)
 
 

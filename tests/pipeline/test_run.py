@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from dipy_antipodal import AntipodalError, antipodal_gradient_table
-from dipy_antipodal.pipeline.budget import make_budget
+from dipy_antipodal.corrections.step import Cost
+from dipy_antipodal.pipeline.budget import _share_out, make_budget
 from dipy_antipodal.pipeline.run import execute
 from dipy_antipodal.pipeline.workspace import Supervisor
 from helpers import plan_for, random_data, write_scan
@@ -30,6 +31,17 @@ def test_slabs_and_spool_fit_in_the_memory_allowed(megabytes, fit, gtab, tmp_pat
         budget.threads * slab_in_and_out + budget.spool + python_and_numpy
         < megabytes * 1e6
     )
+
+
+def test_the_steps_working_memory_is_free_again_for_the_fit():
+    mb = 10**6
+    fit = Cost(thread_memory=300 * mb, spool=900 * mb)
+    light, heavy = (
+        Cost(thread_memory=100 * mb, working_memory=size * mb) for size in (400, 450)
+    )
+    # Python takes 80 MB, and two threads then take 600 MB in either phase.
+    assert _share_out(fit, light, 700 * mb, 8, 1) == (1, 2, 20 * mb)
+    assert _share_out(fit, heavy, 700 * mb, 8, 1) == (1, 1, 70 * mb)
 
 
 def test_a_fault_on_any_shell_is_counted(fit, tmp_path):

@@ -4,6 +4,7 @@ DATA is the folder that holds raw_heads/. It needs MRtrix3.
 """
 
 import argparse
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -93,9 +94,25 @@ def scale(bench: Bench, heads: Path) -> None:
     Bench(bench.folder, 1).race("ten times the size", commands)
 
 
+def opposed(bench: Bench, heads: Path) -> None:
+    """Time a whole opposed run's correction, once, and at ten times the voxels."""
+    runs = [heads / f"siemens_xa30/{name}.nii.gz" for name in ("dwi", "reverse")]
+    large = [bench.folder / f"large_{run.name}".removesuffix(".gz") for run in runs]
+    for run, enlarged in zip(runs, large, strict=True):
+        subprocess.run([*TASKS, "enlarge", run, enlarged, "voxels"], check=True)
+        shutil.copy(beside(run, ".json"), beside(enlarged, ".json"))
+    flags = ("--mask", "auto", "--correct_motion", "--reverse")
+    commands = {
+        "as it is": ours(bench, runs[0], *flags, str(runs[1])),
+        "ten times the voxels": ours(bench, large[0], *flags, str(large[1])),
+    }
+    Bench(bench.folder, 1).race("with the opposed run", commands)
+
+
 def main() -> None:
     """Run the parts asked for."""
-    parts = {part.__name__: part for part in (preset, study, mask, motion, scale)}
+    every = (preset, study, mask, motion, scale, opposed)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("folder", type=Path, help="for the files that are written")

@@ -75,8 +75,8 @@ class CorrectDistortion(Step):
         return {"values", "resampling"} if request.field_source else set()
 
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
-        """Return what the solver takes, which is free again when the field is found."""
-        return Cost(memory=150 * n_voxels, ticks=N_LEVELS)
+        """Return what the field takes, and the solver while it looks for that."""
+        return Cost(memory=20 * n_voxels, working_memory=130 * n_voxels, ticks=N_LEVELS)
 
     def why_not(self, grid: tuple[int, ...], shells: list[Shell]) -> str | None:
         """Say whether the image is too thin."""

@@ -22,8 +22,10 @@ class MeasureScan(Step):
     can_only_look = False  # the checker has no use for them
 
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
-        """Return what the noise map's images take."""
-        return Cost(memory=70 * n_voxels + 300_000 * n_volumes)
+        """Return what the noise map takes, and the images that it is made from."""
+        return Cost(
+            memory=8 * n_voxels, working_memory=62 * n_voxels + 300_000 * n_volumes
+        )
 
     def why_not(self, grid: tuple[int, ...], shells: list[Shell]) -> str | None:
         """Say whether there is too little to tell noise from signal in."""
