@@ -191,7 +191,7 @@ def speed(folder: Path, peer: Path, n_rounds: int = 5) -> None:
             nib.save(first_volume(folder / Path(path).name), path)
         ours = [OURS, folder / "dwi.nii.gz", "--correct_motion", "--mask", "auto"]
         ours += ["--out_dir", name, "--force"]
-        theirs = [peer, *b0s, "2", "--output_dir", name, "--correction", "jac"]
+        theirs = [peer, *b0s, "2", "--output_dir", f"{name}/", "--correction", "jac"]
 
         def seconds(command: list) -> float:
             start = time.perf_counter()
