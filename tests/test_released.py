@@ -36,7 +36,8 @@ COMMANDS = {
 }
 # The alignment differs by up to 0.02 mm between CPUs, so these have their own bounds.
 MOVING = [name for name, (*_, line) in COMMANDS.items() if f"{RAW}.nii.gz" in line]
-STILL = [name for name in COMMANDS if name not in MOVING]
+STUDY = "release-0.5.0/derivatives"
+STILL = [name for name in COMMANDS if name not in [*MOVING, STUDY]]
 PICKLES = [path for release in RELEASES for path in sorted(release.glob("*.pickle"))]
 FOD_FITS = [path for path in PICKLES if path.stem.startswith("fod")]
 FITS = [path for path in PICKLES if path.stem in ("plain", "learnt", "joint", "csa")]
@@ -230,6 +231,21 @@ def test_a_pickled_corrected_scan_is_what_is_found_today(release):
         assert_close(found.gtab.bvecs, today.gtab.bvecs, 1e-3)
         assert_close(found.transforms, today.transforms, 0.01)
         assert_close(found.displacements, today.displacements, 0.01)
+
+
+def test_a_pickled_preprocessed_scan_opens_whole():
+    release = ROOT / "tests/stored/release-0.5.0"
+    stored = pickle.loads((release / "preprocessed.pickle").read_bytes())
+    stem = release / "results/derivatives/sub-01/{}/sub-01_desc-{}"
+    scan, mask = (str(stem).format("dwi", end) for end in ("preproc_dwi", "brain_mask"))
+    field = str(stem).format("fmap", "preproc_fieldmap.nii.gz")
+    for found in (stored, pickle.loads(pickle.dumps(stored))):
+        assert_close(found.data, load(f"{scan}.nii.gz"), 1e-4)
+        assert_close(found.gtab.bvecs, np.loadtxt(f"{scan}.bvec").T, 1e-4)
+        assert np.all(found.mask == load(f"{mask}.nii.gz"))
+        assert_close(found.fieldmap.get_fdata(), load(field), 1e-4)
+        assert found.steps["distortion"].status == "corrected"
+        assert "2 findings" in repr(found)
 
 
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)

@@ -15,9 +15,11 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
 import dipy_antipodal
 import dipy_antipodal.workflows
+from dipy_antipodal.io.sidecar import fingerprint, name_from, write_json
 from dipy_antipodal.workflows.cli import fit_main
 from examples import simulate_head
 
@@ -25,6 +27,7 @@ SCAN = "study/sub-01/dwi/sub-01_dwi"
 HEAD = "head"  # large enough to train the joint estimator's networks, with a bad slice
 STEPPED = "stepped"  # the same, with a step in its gain
 RAW = "raw"  # a whole head that moves, with shading, a step in its gain and a bad slice
+HEADS = "heads"  # a BIDS study of that head, with an image of the opposite polarity
 COMMANDS = {
     "plain": f"{SCAN}.nii.gz --out_odf odf.nii.gz --out_gfa gfa.nii.gz",
     "learnt": f"--shell 1000 {SCAN}.nii.gz {SCAN}.bval {SCAN}.bvec --mrtrix "
@@ -62,6 +65,7 @@ COMMANDS = {
     "--out_corrected corrected.nii.gz --out_peaks peaks.nii.gz",
     "motion": f"{RAW}.nii.gz --correct_motion --phase_axis j --mask auto --out_mask "
     "mask.nii.gz --sh_order_max 2",
+    "derivatives": f"{HEADS} --bids --preset study",
 }
 
 
@@ -127,6 +131,28 @@ def write_raw_head() -> None:
     np.savetxt(f"{RAW}.bvec", gtab.bvecs.T, "%.12f")
 
 
+def write_study() -> None:
+    """Write the raw head as a BIDS study, with a reverse b0 that is linked to it."""
+    scan = Path(HEADS, "sub-01/dwi/sub-01_dwi")
+    reverse = Path(HEADS, "sub-01/fmap/sub-01_dir-AP_epi")
+    for stem in (scan, reverse):
+        stem.parent.mkdir(parents=True)
+    for ending in ("nii.gz", "bval", "bvec"):
+        shutil.copy(f"{RAW}.{ending}", f"{scan}.{ending}")
+
+    raw = nib.load(f"{RAW}.nii.gz")
+    places = np.indices(raw.shape[:3]).astype(float)
+    places[1] += 1.2 * np.sin(places[1] / 5)
+    b0 = ndimage.map_coordinates(raw.get_fdata()[..., 0], places, order=1)
+    b0 *= np.gradient(places[1], axis=1)
+    nib.save(nib.Nifti1Image(b0.astype(np.int16), raw.affine), f"{reverse}.nii.gz")
+
+    for stem, direction in ((scan, "j"), (reverse, "j-")):
+        keys = {"PhaseEncodingDirection": direction, "TotalReadoutTime": 0.05}
+        keys["B0FieldIdentifier"] = "pair"
+        stem.with_suffix(".json").write_text(json.dumps(keys))
+
+
 def write_responses() -> None:
     """Write the responses of the simulated fibres, of grey matter and of CSF."""
     z, weights = np.polynomial.legendre.leggauss(40)
@@ -148,9 +174,19 @@ def write_results() -> None:
     for name, command in COMMANDS.items():
         if fit_main([*command.split(), "--out_dir", f"results/{name}"]):
             raise SystemExit(f"Failed: {command}")
-    for path in Path("results").rglob("*.json"):
+    for path in [*Path("results").rglob("*.json"), *Path("results").rglob("*.html")]:
         path.write_text(path.read_text().replace(f"{Path.cwd()}/", ""))
+    for report in Path("results").rglob("*_report.html"):
+        _renew_fingerprint(report)
     Path("commands.json").write_text(json.dumps(COMMANDS, indent=2) + "\n")
+
+
+def _renew_fingerprint(report: Path) -> None:
+    """Make the sidecars vouch for a report that has lost this machine's folders."""
+    for sidecar in report.parent.parent.rglob("*.json"):
+        content = json.loads(sidecar.read_text())
+        content["Outputs"][name_from(sidecar, report)] = fingerprint(report)
+        write_json(sidecar, content)
 
 
 def write_pickles() -> None:
@@ -183,6 +219,11 @@ def write_pickles() -> None:
     corrected = dipy_antipodal.correct_motion(nib.load(f"{RAW}.nii.gz"), gtab)
     with Path("corrected.pickle").open("wb") as file:
         _PortablePickler(file, 4).dump(corrected)
+    reverse = f"{HEADS}/sub-01/fmap/sub-01_dir-AP_epi.nii.gz"
+    image = nib.load(f"{HEADS}/sub-01/dwi/sub-01_dwi.nii.gz")
+    preprocessed = dipy_antipodal.preprocess(image, gtab, reverse=reverse)
+    with Path("preprocessed.pickle").open("wb") as file:
+        _PortablePickler(file, 4).dump(preprocessed)
 
 
 class _PortablePickler(pickle.Pickler):
@@ -227,6 +268,7 @@ def main() -> None:
         write_inputs()
         write_head()
         write_raw_head()
+        write_study()
         write_responses()
         write_results()
         write_pickles()
