@@ -10,7 +10,6 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from importlib.util import find_spec
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any
@@ -144,15 +143,6 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if not is_plain or value not in choices:
         raise AntipodalError(
             f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}."
-        )
-
-
-def require_extra(extra: str, option: str) -> None:
-    """Refuse `option` if the optional dependency behind `extra` is not installed."""
-    package = {"plot": "matplotlib", "cluster": "distributed"}[extra]
-    if find_spec(package) is None:
-        raise AntipodalError(
-            f"{option} needs the [{extra}] extra. Run: pip install {package}"
         )
 
 

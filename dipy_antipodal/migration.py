@@ -7,6 +7,7 @@ whole trees of them. A module that has since gone is stood in for here, and each
 reduced to today's state. Pickles now name only public classes.
 """
 
+import re
 import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
@@ -153,6 +154,18 @@ def upgraded_sidecar(content: State) -> State:
         "Settings": settings | {"correct_motion": False},
         "Steps": {"motion": {"Status": "left out"}},
     }
+
+
+def has_old_defaults(content: State) -> bool:
+    """Tell whether a sidecar is from before 0.6.0, which changed several defaults."""
+    return "correct_axes" not in content["Settings"]
+
+
+def has_old_tensor(content: State) -> bool:
+    """Tell whether such a result has a tensor in DIPY's order, on the fourth axis."""
+    has_tensor = any(re.search(r"[-_]fa(_dwimap)?\.nii", n) for n in content["Outputs"])
+    is_for_mrtrix = (content["Basis"], content["Frame"]) == ("tournier07", "world")
+    return has_tensor and not is_for_mrtrix
 
 
 def recorded_output(content: State, name: str) -> State | None:

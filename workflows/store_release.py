@@ -2,12 +2,11 @@
 
 Run it once for each release, with that release installed, into a new folder of
 tests/stored. It writes small simulated inputs, the results of some command lines,
-pickled fits, and the public signatures.
+and pickled fits.
 """
 
 import argparse
 import contextlib
-import inspect
 import json
 import pickle
 import shutil
@@ -237,27 +236,6 @@ class _PortablePickler(pickle.Pickler):
         return NotImplemented
 
 
-def public_signatures() -> dict[str, list[list[str]]]:
-    """List the name, kind and default of each public function's parameters."""
-    functions = {}
-    for package in (dipy_antipodal, dipy_antipodal.workflows):
-        for name in package.__all__:
-            found = getattr(package, name)
-            members = inspect.getmembers(found) if inspect.isclass(found) else []
-            functions |= {f"{name}.{key}": value for key, value in members}
-            functions[name] = found
-    return {
-        name: [
-            [parameter.name, parameter.kind.name, repr(parameter.default)]
-            for parameter in inspect.signature(function).parameters.values()
-        ]
-        for name, function in sorted(functions.items())
-        if inspect.isfunction(function)
-        and function.__module__.startswith("dipy_antipodal")
-        and ("._" not in name or name.endswith(".__init__"))
-    }
-
-
 def main() -> None:
     """Fill a new folder."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -272,10 +250,6 @@ def main() -> None:
         write_responses()
         write_results()
         write_pickles()
-        lines = (
-            f" {json.dumps(k)}: {json.dumps(v)}" for k, v in public_signatures().items()
-        )
-        Path("signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

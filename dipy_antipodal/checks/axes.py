@@ -120,6 +120,7 @@ CHANGES = [
     for order in permutations(range(3))
     for signs in ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1))
 ]
+AS_WRITTEN, MIRRORED = CHANGES[:2]
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,15 @@ import numpy as np
 from dipy_antipodal.acquisition.review import BUNCHED_SPAN
 from dipy_antipodal.checks.slice_model import direction_covariance
 from dipy_antipodal.estimators.auto import uncorrelated_patterns
+from dipy_antipodal.sphere.harmonics import basis_matrix
 from dipy_antipodal.sphere.placement import first_minimum
 
 # A smaller change is not a finding, though it is still corrected.
 LEAST_STEP = 0.02
 LEAST_DRIFT = 0.03
+
+LARGE_CHANGE = 0.06
+"""Directions in no particular order give the means of a head no such trend."""
 
 _LEAST_TERM = 0.005  # a smaller one is not worth telling from the head's own changes
 _LEAST_EVIDENCE = 14.0  # twice the log likelihood that a term must gain
@@ -31,6 +35,9 @@ _MOST_TERMS = 24
 _REVISITED = 4  # of the latest terms, which may move when another is added
 _LEAST_NOISE = 0.001
 _STRAIGHT = 0.7  # the correlation of levels with time
+# The share of the variance of time that direction must leave unexplained. Tables that
+# are sorted along an axis leave up to 0.15.
+_FREE_TIME = 0.2
 _MOST_VOLUMES = 1500  # beyond it, the search would take longer than a fit
 # The variance that direction gives over the noise's, and its fall with each degree.
 _DIRECTION_SCALES = 10.0 ** np.arange(-1, 7)
@@ -54,7 +61,7 @@ class Gain:
     is_reordered : bool
         Whether b0s that are stored together drift as if they had been far apart.
     unproven_drift : float
-        A steady change that is left in a shell, which may be the directions' doing.
+        A steady change that is left, since the order of the directions could cause it.
     """
 
     factors: np.ndarray
@@ -128,25 +135,43 @@ def find_gain(
         is_reordered = _is_steady_change(own - drift[b0s])
         if is_reordered:
             drift = _over_the_same_time(drift, own - own[0], b0s, groups)
+    unproven = 0.0
+    if not has_b0s:
+        volumes, directions = max(groups, key=lambda group: len(group[0]))
+        left = (levels - drift - jumps)[volumes]
+        slope = _trend(left, volumes)
+        if _is_of_time(slope, left, volumes, directions):
+            drift = drift + slope * np.arange(n_volumes)
+        else:
+            unproven = float(np.expm1(slope * np.ptp(volumes)))
     return Gain(
         np.exp(drift + jumps),
         {int(volume): float(np.exp(steps[volume])) for volume in np.flatnonzero(steps)},
         float(np.expm1(drift[np.abs(drift).argmax()])),
         bool(has_b0s),
         is_reordered,
-        0.0 if has_b0s else _trend(levels - drift - jumps, groups),
+        unproven,
     )
 
 
-def _trend(levels: np.ndarray, groups: list[tuple[np.ndarray, np.ndarray]]) -> float:
-    """Return the change through the fullest group, if a line explains most of it."""
-    volumes = max((volumes for volumes, _ in groups), key=len)
-    if len(volumes) < 2 * SHORTEST_RUN or np.ptp(levels[volumes]) < LEAST_DRIFT:
+def _trend(levels: np.ndarray, volumes: np.ndarray) -> float:
+    """Return the change of a shell's `levels` per volume, if it is large and steady."""
+    if len(volumes) < 2 * SHORTEST_RUN or np.ptp(levels) < LEAST_DRIFT:
         return 0.0
-    if abs(np.corrcoef(volumes, levels[volumes])[0, 1]) < _STRAIGHT:
-        return 0.0
-    slope = np.polyfit(volumes, levels[volumes], 1)[0]
-    return float(np.expm1(slope * np.ptp(volumes)))
+    slope = float(np.polyfit(volumes, levels, 1)[0])
+    is_straight = abs(np.corrcoef(volumes, levels)[0, 1]) > _STRAIGHT
+    return slope if is_straight and abs(slope) * np.ptp(volumes) > LARGE_CHANGE else 0.0
+
+
+def _is_of_time(
+    slope: float, levels: np.ndarray, volumes: np.ndarray, directions: np.ndarray
+) -> bool:
+    """Tell whether a trend outlasts the removal of all that direction could explain."""
+    span = np.linalg.qr(basis_matrix(2, directions))[0]
+    times = volumes - span @ (span.T @ volumes)
+    if not slope or times.var() < _FREE_TIME * volumes.var():
+        return False
+    return bool(times @ levels / (times @ times) / slope > 0.5)
 
 
 def _is_steady_change(levels: np.ndarray) -> bool:

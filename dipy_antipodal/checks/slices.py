@@ -10,6 +10,7 @@ import numpy as np
 
 from dipy_antipodal.checks.gain import Gain, find_gain
 from dipy_antipodal.checks.slice_model import SliceMeans, judge_group
+from dipy_antipodal.scan.grids import THINNEST
 from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.scan.voxels import Block, position_along
 
@@ -21,6 +22,7 @@ _ENOUGH_IN_A_SLICE = 4096  # voxels; of larger slices only some are used
 # Voxels that vary by less than this share of their mean all get about one weight.
 _LEAST_SPREAD = 0.15
 _CORRELATED = 3  # about this many neighbouring voxels vary as one
+_JITTER = 0.1  # slices, by which the edge of even a still brain comes and goes
 _DARKEST = 0.02  # of a slice's mean; it keeps the logarithm of a blank slice finite
 
 
@@ -98,11 +100,17 @@ def check_slices(
     groups = [(d.shell.volumes, d.shell.directions) for d in scan.designs]
     groups.append((scan.b0_volumes, np.zeros((len(scan.b0_volumes), 3))))
     groups = [group for group in groups if len(group[0]) > 1]
-    all_means = _slice_means(scan, [volumes for volumes, _ in groups], axis)
-    levels = np.full(scan.n_volumes, np.nan)
-    for (volumes, _), means in zip(groups, all_means, strict=True):
-        levels[volumes] = _volume_levels(means)
-    gain = find_gain(levels, groups, scan.b0_volumes, run_starts)
+    gain = Gain(np.ones(scan.n_volumes), {}, 0.0, False)
+    # A large step changes each voxel's weight in the means, so they are taken again.
+    for _ in range(2):
+        all_means = _slice_means(scan, [v for v, _ in groups], axis, gain.factors)
+        taken_out = gain.factors
+        levels = np.full(scan.n_volumes, np.nan)
+        for (volumes, _), means in zip(groups, all_means, strict=True):
+            levels[volumes] = _volume_levels(means) + np.log(taken_out[volumes])
+        gain = find_gain(levels, groups, scan.b0_volumes, run_starts)
+        if np.ptp(np.log(gain.factors)) < _LEAST_SPREAD:
+            break
 
     shape = (scan.voxels.grid[axis], scan.n_volumes)
     scores, changes = np.full((2, *shape), np.nan)
@@ -114,7 +122,8 @@ def check_slices(
             continue
         log_signal, variance, level, n_voxels = (array[checked] for array in means)
         at = np.ix_(checked, volumes)
-        factors = gain.factors[volumes] / np.where(is_blank[at], _DARKEST, 1)
+        factors = (gain.factors / taken_out)[volumes]
+        factors = factors / np.where(is_blank[at], _DARKEST, 1)
         means = SliceMeans(
             log_signal - np.log(factors), variance, level / factors, n_voxels
         )
@@ -140,11 +149,14 @@ def _volume_levels(means: SliceMeans) -> np.ndarray:
     return np.average(values, axis=0, weights=weights)
 
 
-def _slice_means(scan: Scan, groups: list[np.ndarray], axis: int) -> list[SliceMeans]:
+def _slice_means(
+    scan: Scan, groups: list[np.ndarray], axis: int, gains: np.ndarray
+) -> list[SliceMeans]:
     """Average the tissue of every slice along `axis`, for each group of volumes.
 
-    A voxel has one weight in all volumes of a group, so the mean is still a smooth
-    function of direction. Isotropic voxels weigh most, as they are best predicted.
+    The volumes are first divided by their `gains` (volumes,). A voxel has one weight in
+    all volumes of a group, so the mean is still a smooth function of direction.
+    Isotropic voxels weigh most, as they are best predicted.
     """
     grid = scan.voxels.grid
     least = max(math.prod(grid) // grid[axis] // _ENOUGH_IN_A_SLICE, 1)
@@ -158,7 +170,7 @@ def _slice_means(scan: Scan, groups: list[np.ndarray], axis: int) -> list[SliceM
         slices = position_along(axis, start + first + step * tissue, grid)
         order = np.argsort(slices, kind="stable")
         present, starts = np.unique(slices[order], return_index=True)
-        data = block.data.take(tissue[order], axis=1).astype(float)
+        data = block.data.take(tissue[order], axis=1) / gains[:, None]
         data[~np.isfinite(data)] = 0  # so that a slice of NaN counts as lost
         return present, [
             np.add.reduceat(_terms(data[group]), starts, axis=1) for group in groups
@@ -184,9 +196,13 @@ def _from_sums(sums: np.ndarray) -> SliceMeans:
     variance, n_voxels = sums[-2:]
     mean = weighted.mean(axis=1)
     mean[mean <= 0] = 1
+    # Where the brain's outline changes fast, as at its cap, so does a slice's mean.
+    steepness = np.zeros(len(mean))
+    if len(mean) >= THINNEST:
+        steepness = np.abs(np.gradient(n_voxels)) / np.maximum(n_voxels, 1)
     return SliceMeans(
         log_signal=np.log(np.maximum(weighted / mean[:, None], _DARKEST)),
-        variance=_CORRELATED * variance / mean**2,
+        variance=_CORRELATED * variance / mean**2 + (_JITTER * steepness) ** 2,
         level=plain / np.maximum(n_voxels, 1)[:, None],
         n_voxels=n_voxels,
     )

@@ -8,12 +8,14 @@ uses no mask, and compares only the means of whole slices. Subtler damage is lef
 import math
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby, pairwise
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from dipy_antipodal.checks.gain import SHORTEST_RUN
+from dipy_antipodal.checks.overflow import clipped_share
+from dipy_antipodal.checks.slice_levels import offsets_of_all, offsets_of_b0
 from dipy_antipodal.scan.grids import THINNEST
 from dipy_antipodal.scan.scan import Scan
 
@@ -26,22 +28,20 @@ _EMPTY = 0.02
 _BLACK = 0.25
 _DIM = 0.65
 _LEAST_SLICE = 0.15  # of the fullest slice. Emptier ones come and go with motion.
-_MOST_MISSING = 0.1  # of a slice's tissue that may be NaN
+_MOST_MISSING = 0.01  # of a slice's tissue that may be NaN
+_MOST_ZEROS = 0.03  # and that may lie in patches of zeros
 
+_SHARED_ZEROS = 0.85  # a quantile over the volumes
+_SHORTEST_HOLE = 4  # zeros in a row
 _NEAR = 2  # slices that motion may carry the head's edge across
 _WIDEST_DIP = 9  # slices
 _LEAST_CONTRAST = 1.3  # of the tissue over the whole image, to tell noise from a head
 _FLAT = 1e-6  # the contrast of a volume that holds one value
-_LEAST_JUMP = 0.15  # in the logarithm of a lone b0, from one slice to the next
-_LEAST_AGREEING = 0.7  # of the voxels, on the sign of such a jump
-_NEARLY_ALL = 0.85  # the same, for a jump in every volume
-_LEAST_PAIRS = 200  # of voxels in two slices
+_LEAST_STRUCTURE = 0.4  # of the most in a shell. A volume with less shows no head.
+_NEARLY_ALL = 0.8  # of its slices are black in a volume that is not worth keeping
 _LEAST_B = 500  # from here on, tissue is plainly darker than on a b0
 _LEAST_ATTENUATION = 1.05
 _MOST_NEGATIVE = 0.3  # of the large values. In a phase image, half are negative.
-_MOST_CLIPPED = 0.02  # of a b0's tissue
-_MOST_WRAPPED = 0.002
-_NEAR_TOP = 0.8  # of the largest value
 
 
 class _Means(NamedTuple):
@@ -49,7 +49,9 @@ class _Means(NamedTuple):
 
     tissue: np.ndarray  # weighted by how bright a voxel usually is
     plain: np.ndarray
-    missing: np.ndarray  # the share of the tissue that is not finite, or black
+    missing: np.ndarray  # the share of the tissue that is not finite
+    zeros: np.ndarray  # and the share that lies in patches of zeros
+    shows_head: np.ndarray  # (volumes,), bool: false for one value, or noise alone
     negative: np.ndarray  # (volumes,), the share of the large values
     magnitude: np.ndarray  # (volumes,), the mean absolute value
     weights: np.ndarray  # (slices,), how much tissue each has
@@ -65,28 +67,32 @@ class ValueCheck:
     lost : ndarray of bool
         The slices that cannot be used as they are, and all those of a lost volume.
     shares : ndarray
-        How much of its usual signal a lost slice has, and 1 for the others.
+        How much of its usual signal a lost slice has outside any holes, and 1 for the
+        others.
     lost_volumes : list of int
-    dim_slices : list of int
-        Slices that are dark in every volume, though not black.
+    slice_gains : ndarray, shape (slices,)
+        How bright each slice is in all volumes alike. It is 1 for a sound slice.
     is_phase : bool
         Whether the values are so often negative that they are no magnitudes.
     has_faint_b0 : bool
         Whether the b0s are no brighter than the weighted volumes.
-    clipped, wrapped : float
-        The share of a b0's tissue that was cut off at the largest value, or has
-        overflowed to negative values. Both are 0 unless they matter.
+    clipped : float
+        The share of a b0's tissue that was cut off at the largest value, if it matters.
     """
 
     axis: int
     lost: np.ndarray
     shares: np.ndarray
     lost_volumes: list[int]
-    dim_slices: list[int]
+    slice_gains: np.ndarray
     is_phase: bool = False
     has_faint_b0: bool = False
     clipped: float = 0.0
-    wrapped: float = 0.0
+
+    @property
+    def is_blank(self) -> np.ndarray:
+        """What is `lost` with nothing left of it."""
+        return self.shares == 0
 
     @property
     def lost_slices(self) -> np.ndarray:
@@ -101,51 +107,53 @@ def is_mostly_lost(lost: np.ndarray, is_b0: bool) -> np.ndarray:
     return lost.mean(axis=1) > (0.999 if is_b0 else 0.5)
 
 
-def check_values(scan: Scan, axis: int) -> ValueCheck:
-    """Look for lost volumes, and for lost slices along `axis`."""
-    means = _slice_means(scan, axis)
-    lost = np.zeros(means.plain.shape, bool)
-    shares = np.ones(lost.shape)
-    is_phase = _is_phase(scan, means)
-    if is_phase or not means.weights.any():
-        return ValueCheck(axis, lost, shares, [], [], is_phase)
+def check_values(scan: Scan, axis: int, spoilt: np.ndarray | None = None) -> ValueCheck:
+    """Look for lost volumes, and for lost slices along `axis`.
 
-    lost_volumes = _lost_volumes(scan, means)
-    lost[:, lost_volumes] = True
+    Any `spoilt` slices (slices, volumes) are known already, and count as lost.
+    """
+    means = _slice_means(scan, axis)
+    shares = np.ones(means.plain.shape)
+    gains = np.ones(len(shares))
+    if (is_phase := _is_phase(scan, means)) or not means.weights.any():
+        return ValueCheck(axis, shares == 0, shares, [], gains, is_phase)
+
+    is_black = np.zeros(shares.shape, bool) if spoilt is None else spoilt.copy()
+    is_black[:, _lost_volumes(scan, means)] = True
+    lost_volumes = np.flatnonzero(is_black.all(axis=0)).tolist()
+    in_use = np.setdiff1d(np.concatenate(scan.groups), lost_volumes)
+    has_holes = np.zeros_like(is_black)
+    if len(in_use):
+        has_holes[:, in_use] = _has_holes(means, in_use)
     for group in scan.groups:
         kept = np.setdiff1d(group, lost_volumes)
         if len(kept):
-            lost[:, kept] = _black_slices(means.plain[:, kept], means.missing[:, kept])
-    shares[lost] = 0
+            is_black[:, kept] |= _black_slices(means.plain[:, kept])
 
     weighted = np.setdiff1d(scan.fullest_design.shell.volumes, lost_volumes)
     b0s = np.setdiff1d(scan.b0_volumes, lost_volumes)
-    dim_slices = []
-    if len(lost) >= THINNEST and len(weighted):
-        dim_slices = _judge_dips(scan, means, lost)
-        shares[lost] = 0
-        if len(b0s) == 1 and not _is_constant(means, b0s[0]):
-            b0 = b0s[0]
-            lost[:, b0] |= _black_in_lone_b0(means, b0, weighted)
-            offsets = _offsets(_thinned(scan, axis, b0), means, ~lost[:, b0])
-            is_off = np.abs(offsets) > _LEAST_JUMP
-            shares[:, b0] = np.where(is_off, np.exp(offsets), ~lost[:, b0])
-            lost[:, b0] |= is_off
-    if not len(b0s) or _is_constant(means, b0s[0]):
-        return ValueCheck(axis, lost, shares, lost_volumes, dim_slices)
+    is_stack = len(shares) >= THINNEST and len(weighted) > 0
+    if is_stack:
+        is_black |= _black_dips(scan, means, lost_volumes)
+    has_faint_b0 = False
+    clipped = 0.0
+    if len(b0s) and not _is_constant(means, b0s[0]):
+        first = b0s[0]
+        b0 = _thinned(scan, axis, first)
+        if is_stack and len(b0s) == 1:
+            is_black[:, first] |= _black_in_lone_b0(means, first, weighted)
+            offsets = offsets_of_b0(b0, means.reference, ~is_black[:, first])
+            shares[:, first] = np.exp(offsets)
+        if is_stack:
+            b0 = b0 / shares[:, [first]]
+            gains = np.exp(offsets_of_all(b0, means.reference, ~is_black[:, first]))
+        has_faint_b0 = _has_faint_b0(scan, means, b0s, lost_volumes)
+        clipped = clipped_share(b0, int(np.sum(means.reference > _BLACK)))
 
-    first_b0 = _thinned(scan, axis, b0s[0])
-    if len(lost) >= THINNEST:
-        dim_slices = sorted({*dim_slices, *_below_steps(first_b0, means.reference)})
+    shares[is_black] = 0
+    lost = has_holes | (shares != 1)
     return ValueCheck(
-        axis,
-        lost,
-        shares,
-        lost_volumes,
-        dim_slices,
-        is_phase,
-        _has_faint_b0(scan, means, b0s),
-        *_out_of_range(first_b0, means.reference),
+        axis, lost, shares, lost_volumes, gains, False, has_faint_b0, clipped
     )
 
 
@@ -157,9 +165,36 @@ def _thinned(scan: Scan, axis: int, volume: int) -> np.ndarray:
         return image[:, ::step, ::step].astype(np.float32).reshape(len(image), -1)
 
 
+def _structure(image: np.ndarray) -> float:
+    """Return the correlation of voxels that lie two apart. Noise has none."""
+    values = np.where(np.abs(image) < 1e18, image, 0).astype(float).ravel()
+    values = np.minimum(np.abs(values), np.quantile(np.abs(values[::7]), 0.99))
+    values -= values.mean()
+    power = values @ values
+    return float(values[2:] @ values[:-2] / power) if power > 0 else 0.0
+
+
+def _showing_a_head(scan: Scan, axis: int) -> np.ndarray:
+    """Tell which volumes hold more than noise, however few of their shell do."""
+
+    def structure_of(volume: int) -> float:
+        return _structure(_thinned(scan, axis, volume))
+
+    shows_head = np.zeros(scan.n_volumes, bool)
+    for group in scan.groups:
+        measure = scan.mapper(structure_of, group.tolist())
+        structure = np.array(list(measure))
+        has_any = structure.max() > _LEAST_STRUCTURE
+        least = _LEAST_STRUCTURE * structure.max() if has_any else -np.inf
+        shows_head[group] = structure > least
+    return shows_head
+
+
 def _slice_means(scan: Scan, axis: int) -> _Means:
     read = partial(_thinned, scan, axis)
+    shows_head = _showing_a_head(scan, axis)
     shell = scan.fullest_design.shell.volumes
+    shell = shell[shows_head[shell]]
     some = shell[np.linspace(0, len(shell) - 1, _REFERENCE_VOLUMES).astype(int)]
     images = np.nan_to_num([read(volume) for volume in some], posinf=0, neginf=0)
     reference = np.sort(np.abs(images), axis=0)[_REFERENCE_VOLUMES // 2].astype(float)
@@ -174,31 +209,37 @@ def _slice_means(scan: Scan, axis: int) -> _Means:
         limit = _ABSURD * bright
         image = np.clip(np.where(is_finite, image, 0).astype(float), -limit, limit)
         rows = [np.sum(weights * image, axis=1), image.mean(axis=1)]
-        is_missing = ~is_finite
-        if [volume] == scan.b0_volumes.tolist():  # no tissue is black on a b0
-            is_missing |= (image == 0) & (reference > bright / 4)
-        rows.append(np.sum(weights, axis=1, where=is_missing))
+        is_zero = _in_runs(is_finite & (image == 0)) & (reference > bright / 4)
+        rows += [np.sum(weights, axis=1, where=one) for one in (~is_finite, is_zero)]
         large = image[np.abs(image) > bright / 2]
         negative = np.count_nonzero(large < 0) / max(len(large), 1)
         return np.array(rows), negative, float(np.abs(image).mean())
 
-    by_slice = np.zeros((3, len(reference), scan.n_volumes))
+    by_slice = np.zeros((4, len(reference), scan.n_volumes))
     by_volume = np.zeros((2, scan.n_volumes))
     volumes = np.concatenate(scan.groups).tolist()
     for volume, found in zip(volumes, scan.mapper(measure, volumes), strict=True):
         by_slice[..., volume] = found[0]
         by_volume[:, volume] = found[1:]
-    tissue, plain, missing = by_slice
+    tissue, plain, missing, zeros = by_slice
     negative, magnitude = by_volume
     return _Means(
         tissue,
         plain,
         missing,
+        zeros,
+        shows_head,
         negative,
         magnitude,
         squares.sum(axis=1),
         reference / bright,
     )
+
+
+def _in_runs(flags: np.ndarray) -> np.ndarray:
+    """Keep the flags (slices, voxels) that begin a run, as noise never makes one."""
+    shifted = [np.roll(flags, -step, axis=1) for step in range(_SHORTEST_HOLE)]
+    return np.all(shifted, axis=0)
 
 
 def _usual(values: np.ndarray) -> np.ndarray:
@@ -236,15 +277,17 @@ def _lost_volumes(scan: Scan, means: _Means) -> list[int]:
     levels = means.weights @ means.tissue
     contrasts = levels / np.maximum(means.weights @ means.plain, 1e-30)
     is_full = means.weights > _LEAST_SLICE * means.weights.max()
-    is_blank = np.median(means.tissue[is_full], axis=0) == 0
+    is_blank = np.mean(means.tissue[is_full] == 0, axis=0) > _NEARLY_ALL
     is_faint = np.zeros(scan.n_volumes, bool)
     for group in scan.groups:
-        is_faint[group] = _far_below(levels[group], _usual(levels[group]))
-        usual = _usual(contrasts[group])
+        sound = group[means.shows_head[group]]
+        is_faint[group] = _far_below(levels[group], _usual(levels[sound]))
+        usual = _usual(contrasts[sound])
         if usual > _LEAST_CONTRAST:
             own = np.abs(contrasts[group] - 1)
-            is_dim = levels[group] < np.median(levels[group]) / 2
-            is_blank[group] |= (_far_below(own, usual - 1) & is_dim) | (own < _FLAT)
+            is_dim = levels[group] < np.median(levels[sound]) / 2
+            is_empty = _far_below(own, usual - 1) & (is_dim | ~means.shows_head[group])
+            is_blank[group] |= is_empty | (own < _FLAT)
     weighted = np.median(levels[scan.highest_design.shell.volumes])
     for b0 in scan.b0_volumes:
         is_faint[b0] |= levels[b0] < weighted / 2 and not _is_constant(means, b0)
@@ -258,34 +301,45 @@ def _lost_volumes(scan: Scan, means: _Means) -> list[int]:
     return lost
 
 
-def _black_slices(plain: np.ndarray, missing: np.ndarray) -> np.ndarray:
+def _black_slices(plain: np.ndarray) -> np.ndarray:
     """Compare the slices of one group's volumes, (slices, n), with each other."""
     from scipy.ndimage import minimum_filter1d
 
     levels = _usual(plain.T)
     plain = plain / np.where(levels > 0, levels, np.inf)
-    usual = _usual(plain)
+    # Slices of zeros are no measure of the rest, however many they are.
+    usual = np.array([_usual(row[row != 0]) if row.any() else 0 for row in plain])
     is_full = usual > _LEAST_SLICE * usual.max()
     least = minimum_filter1d(usual, 2 * _NEAR + 1, mode="nearest")
-    is_black = np.array(list(map(_far_below, plain, least))) & is_full[:, None]
+    is_black = np.array(list(map(_far_below, plain, least))) | (plain == 0)
+    return is_black & is_full[:, None]
+
+
+def _has_holes(means: _Means, volumes: np.ndarray) -> np.ndarray:
+    """Tell which slices (slices, n) of some volumes lack voxels that others have."""
+    missing, zeros = means.missing[:, volumes], means.zeros[:, volumes]
     is_missing = missing - missing.min(axis=1, keepdims=True) > _MOST_MISSING
-    return is_black | is_missing
+    # Zeros that many volumes share were put there by a mask, or by a resampling.
+    shared = np.quantile(zeros, _SHARED_ZEROS, axis=1, method="lower", keepdims=True)
+    return is_missing | ((zeros > _MOST_ZEROS) & (shared == 0))
 
 
-def _judge_dips(scan: Scan, means: _Means, lost: np.ndarray) -> list[int]:
-    """Mark as `lost` the slices that a whole shell lacks, and list any dim ones."""
-    is_dim = np.ones(len(lost), bool)
+def _black_dips(scan: Scan, means: _Means, lost_volumes: list[int]) -> np.ndarray:
+    """Tell which slices a whole group of volumes lacks, (slices, volumes)."""
+    lost = np.zeros(means.plain.shape, bool)
     is_dark = np.ones(len(lost), bool)
     for group in scan.groups:
-        plain = means.plain[:, group]
+        kept = np.setdiff1d(group, lost_volumes)
+        if not len(kept):
+            continue
+        plain = means.plain[:, kept]
         usual = _usual(plain)
         around = _around(usual)
-        is_dim &= np.abs(usual) < _DIM * around
         is_dark &= np.abs(usual) < _BLACK * around
         is_black = np.abs(usual) < _EMPTY * around
-        lost[:, group] |= is_black[:, None] & (plain < _EMPTY * around[:, None])
+        lost[:, kept] = is_black[:, None] & (plain < _EMPTY * around[:, None])
     lost[np.ix_(is_dark, np.concatenate(scan.groups))] = True
-    return np.flatnonzero(is_dim & ~is_dark).tolist()
+    return lost
 
 
 def _around(profile: np.ndarray) -> np.ndarray:
@@ -307,85 +361,16 @@ def _black_in_lone_b0(means: _Means, b0: int, weighted: np.ndarray) -> np.ndarra
     above_air = means.weights - means.weights.min()
     is_black = means.tissue[:, b0] < _BLACK * tissue
     is_black &= above_air > _LEAST_SLICE / 2 * above_air.max()
-
-    missing = means.missing[:, b0] - means.missing[:, weighted].min(axis=1)
-    return is_empty | is_black | (missing > _MOST_MISSING)
+    return is_empty | is_black
 
 
-def _offsets(b0: np.ndarray, means: _Means, is_usable: np.ndarray) -> np.ndarray:
-    """Return by how much, in the logarithm, each slice of a `b0` is too bright."""
-    offsets = np.zeros(len(b0))
-    at = np.flatnonzero(is_usable)
-    for before, now in pairwise(at):
-        offset = offsets[before] + _jump(
-            b0[[before, now]], means.reference[[before, now]]
-        )
-        # A return to an earlier level is exact, or the errors would add up.
-        nearest = offsets[np.argmin(np.abs(offsets[:now] - offset))]
-        offsets[now] = nearest if abs(nearest - offset) < _LEAST_JUMP else offset
-    if len(at):
-        # Where half of the slices differ from the rest, the brighter half is right.
-        rising = at[np.argsort(offsets[at])]
-        below = np.cumsum(means.weights[rising])
-        offsets[at] -= offsets[rising[np.searchsorted(below, _DIM * below[-1])]]
-    return offsets
-
-
-def _jump(b0: np.ndarray, weighted: np.ndarray) -> float:
-    """Return the log ratio of two slices (2, voxels) of a b0, if it is sudden, or 0.
-
-    Anatomy changes some voxels from one slice to the next. Damage changes them all, and
-    not in the `weighted` image.
-    """
-    is_tissue = np.all((weighted > _BLACK) & (b0 > 0) & (b0 < np.inf), axis=0)
-    if np.count_nonzero(is_tissue) < _LEAST_PAIRS:
-        return 0.0
-    own = np.diff(np.log(b0[:, is_tissue]), axis=0)
-    others = np.diff(np.log(weighted[:, is_tissue]), axis=0)
-    jump = float(np.median(own) - np.median(others))
-    is_sudden = min(abs(jump), abs(np.median(own))) > _LEAST_JUMP
-    is_shared = np.mean(own * jump > 0) > _LEAST_AGREEING
-    return jump if is_sudden and is_shared else 0.0
-
-
-def _below_steps(b0: np.ndarray, weighted: np.ndarray) -> list[int]:
-    """List the slices that are darker than the next all over, in both images."""
-    is_tissue = (weighted > _BLACK) & (b0 > 0) & (b0 < np.inf)
-    shared = is_tissue[1:] & is_tissue[:-1]
-    counts = shared.sum(axis=1)
-    darker = []
-    for at in np.flatnonzero(counts > max(counts.max() / 4, _LEAST_PAIRS)).tolist():
-        both = np.array([b0[at : at + 2], weighted[at : at + 2]])[..., shared[at]]
-        changes = np.log(both[:, 1] / both[:, 0])
-        jumps = np.median(changes, axis=1)
-        is_shared = np.mean(changes[1] * jumps[0] > 0) > _NEARLY_ALL
-        if is_shared and np.abs(jumps).min() > _LEAST_JUMP:
-            darker.append(at + int(jumps[0] < 0))
-    return darker
-
-
-def _has_faint_b0(scan: Scan, means: _Means, b0s: np.ndarray) -> bool:
+def _has_faint_b0(
+    scan: Scan, means: _Means, b0s: np.ndarray, lost_volumes: list[int]
+) -> bool:
     shell = scan.highest_design.shell
-    if shell.b < _LEAST_B:
+    weighted = np.setdiff1d(shell.volumes, lost_volumes)
+    if shell.b < _LEAST_B or not len(weighted):
         return False
     levels = means.weights @ means.tissue
-    weighted = np.median(levels[shell.volumes])
-    return bool(np.median(levels[b0s]) < _LEAST_ATTENUATION * weighted)
-
-
-def _out_of_range(b0: np.ndarray, weighted: np.ndarray) -> tuple[float, float]:
-    """Return the shares of a b0's tissue that are clipped, and that have wrapped."""
-    b0 = np.nan_to_num(b0, posinf=0, neginf=0)
-    top = b0.max()
-    n_tissue = np.count_nonzero(weighted > _BLACK)
-    if n_tissue < _LEAST_PAIRS:
-        return 0.0, 0.0
-    n_clipped = np.count_nonzero(b0 == top)
-    # A simulation may have one brightest value too, but few values just below it.
-    n_below = np.count_nonzero((b0 > _NEAR_TOP * top) & (b0 < 0.95 * top))
-    is_clipped = n_clipped > _MOST_CLIPPED * n_tissue and n_below > n_clipped / 10
-    tissue = b0[weighted > _BLACK]
-    bright = np.quantile(tissue, _NEAR_TOP)
-    n_wrapped = np.count_nonzero(tissue < -_NEAR_TOP * bright)
-    has_wrapped = bright > 0 and n_wrapped > _MOST_WRAPPED * n_tissue
-    return is_clipped * n_clipped / n_tissue, has_wrapped * n_wrapped / n_tissue
+    least = _LEAST_ATTENUATION * np.median(levels[weighted])
+    return bool(np.median(levels[b0s]) < least)

@@ -2,14 +2,22 @@
 
 from collections.abc import Generator
 from contextlib import closing
+from pathlib import Path
 
 from dipy_antipodal.cohort.bids_study import BidsCohort
 from dipy_antipodal.cohort.differences import warn_of_differences
 from dipy_antipodal.cohort.jobs import run_in_processes
+from dipy_antipodal.cohort.output_folder import (
+    Result,
+    gather_results,
+    refuse_old_defaults,
+    results_in,
+    warn_of_old_defaults,
+)
 from dipy_antipodal.cohort.scans import Cohort, why_skipped
 from dipy_antipodal.cohort.summary import (
     check_summary,
-    gather_results,
+    read_summary,
     write_index,
     write_methods,
     write_summary,
@@ -39,6 +47,8 @@ def fit_cohort(options: FitOptions) -> dict[str, list[str]]:
     summary, methods = own_outputs.get("summary"), own_outputs.get("methods")
     for path in filter(None, (summary, methods)):
         check_summary(path, options)
+    if not options.force:
+        refuse_old_defaults(results_in(cohort.out_dir, cohort.result_patterns), options)
 
     due = ledger.due()
     if due or ledger.resumed or summary:
@@ -47,16 +57,27 @@ def fit_cohort(options: FitOptions) -> dict[str, list[str]]:
         for number, outcome in outcomes:
             ledger.record(due[number], outcome)
 
-    results = gather_results(ledger)
+    results = gather_results(ledger, _earlier_results(cohort, summary))
+    warn_of_old_defaults(results, options)
     warn_of_differences(results, options)
     if summary:
         write_summary(summary, results, options)
     if methods:
-        write_methods(methods, ledger.with_results, options)
+        write_methods(methods, results, options)
     if index := own_outputs.get("index"):
-        write_index(index, results, ledger.with_results)
+        write_index(index, results)
     ledger.close()
     return ledger.outputs() | {kind: [str(path)] for kind, path in own_outputs.items()}
+
+
+def _earlier_results(cohort: Cohort, summary: Path | None) -> list[Result]:
+    """List what the output folder holds now, which other runs may have added to."""
+    results = results_in(cohort.out_dir, cohort.result_patterns)
+    if summary:  # which alone knows of the scans that were not fitted
+        results += read_summary(summary, cohort.source)
+    for result in results:
+        result.scan = cohort.as_named(result.scan)
+    return results
 
 
 def run_plans(

@@ -43,11 +43,16 @@ class BidsCohort(Cohort):
         self._opposed_names: dict[Path, str] = {}
         super().__init__(options)
         if not str(options.out_dir):
-            self.out_dir = self._source / "derivatives" / SIGNATURE
+            self.out_dir = self.source / "derivatives" / SIGNATURE
         check_derivative(self.out_dir)
 
+    @property
+    def result_patterns(self) -> list[str]:
+        """Glob patterns for the signal's images of any scan, in the output folder."""
+        return [f"{folder}/*_param-sh_dwimap.*" for folder in bids.SCAN_FOLDERS]
+
     def _find_scans(self) -> list[Match]:
-        root = self._source
+        root = self.source
         options = self._options
         paths = _select_scans(
             root, bids.find_scans(root), options.participant_label, options.session_id
@@ -70,7 +75,7 @@ class BidsCohort(Cohort):
         options = self._options
         if options.reverse or options.fieldmap:
             return set()
-        links = FieldLinks(self._source, self._dataset)
+        links = FieldLinks(self.source, self._dataset)
         for scan in scans:
             try:
                 self._fields[scan] = links.files_for(scan)
@@ -218,7 +223,7 @@ def _find_acquisitions(
     for (_, identifier), runs in groups.items():
         name = _shared_name(runs)
         if uses[name] != 1:
-            name = _with_identifier(name, identifier)
+            name = bids.with_acq_label(name, identifier)
         found.append(_Acquisition(runs, name))
     return found
 
@@ -245,16 +250,6 @@ def _shared_name(runs: list[Path]) -> str:
     """Keep the entities that all runs have, such as sub-01 but not run-1."""
     names = [bids.source_name(run).split("_") for run in runs]
     return "_".join(part for part in names[0] if all(part in name for name in names))
-
-
-def _with_identifier(name: str, identifier: str) -> str:
-    """Put the MultipartID in the acq label, to tell the name from another's."""
-    parts = name.split("_")
-    place = sum(part.startswith(("sub-", "ses-", "task-")) for part in parts)
-    acq = next((part for part in parts if part.startswith("acq-")), "acq-")
-    parts = [part for part in parts if part != acq]
-    parts.insert(place, acq + re.sub("[^a-zA-Z0-9]", "", identifier))
-    return "_".join(parts)
 
 
 def _keep_names_apart(names: dict[Path, str], scans: list[Path]) -> None:

@@ -5,7 +5,7 @@ import pkgutil
 import sys
 import time
 import warnings
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import distributed
@@ -19,7 +19,11 @@ from dipy_antipodal.pipeline.run import execute
 from dipy_antipodal.pipeline.workspace import Supervisor
 from dipy_antipodal.version import __version__
 
+PATIENCE = 120.0
+"""The seconds for which a cluster that has lost all its workers is waited for."""
+
 _POLL_SECONDS = 1.0
+_GLANCE_SECONDS = 0.02
 
 
 class _Command(Supervisor):
@@ -158,6 +162,43 @@ def run_on_cluster(
             client.submit(pickle.loads, task, pure=False): i
             for i, task in enumerate(tasks)
         }
-        for future in distributed.as_completed(futures, loop=client.loop):
+        for future in _as_completed(list(futures), client):
             yield futures.pop(future), _outcome_of(future)
             future.release()  # or a worker's death would have it fitted again
+        gone = (
+            f"The cluster had no worker for {PATIENCE:g} s. Start some, and resume "
+            "with --skip_existing."
+        )
+        for number in futures.values():
+            yield number, Outcome([], gone)
+
+
+def _as_completed(
+    futures: list[distributed.Future], client: distributed.Client
+) -> Iterator[distributed.Future]:
+    """Yield the futures as they end, until the cluster has long had no worker."""
+    asked = last_staffed = time.monotonic()
+    has_workers = True
+    while futures and asked - last_staffed < PATIENCE:
+        for future in [future for future in futures if future.done()]:
+            futures.remove(future)
+            yield future
+        time.sleep(_GLANCE_SECONDS)
+        if not futures or time.monotonic() - asked < _POLL_SECONDS:
+            continue
+        had_workers, has_workers = has_workers, _has_workers(client)
+        asked = time.monotonic()
+        if has_workers or had_workers:
+            last_staffed = asked
+        if had_workers and not has_workers:
+            logger.warning(
+                "The cluster's last worker has gone. Waiting %g s for another.",
+                PATIENCE,
+            )
+
+
+def _has_workers(client: distributed.Client) -> bool:
+    try:
+        return bool(client.nthreads())
+    except (OSError, RuntimeError):  # the scheduler has gone too
+        return False

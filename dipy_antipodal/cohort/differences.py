@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from dipy_antipodal.acquisition.shells import is_within
-from dipy_antipodal.cohort.summary import Result
+from dipy_antipodal.cohort.output_folder import FITTED, Result
 from dipy_antipodal.io import bids
 from dipy_antipodal.messages import counted, listed, logger
 from dipy_antipodal.pipeline.options import FitOptions
@@ -24,7 +24,7 @@ class _Difference(NamedTuple):
 
 def warn_of_differences(results: list[Result], options: FitOptions) -> None:
     """Log each way in which scans differ, and add it to the odd ones' warnings."""
-    fitted = [result for result in results if result.status == "fitted"]
+    fitted = [result for result in results if _is_wanted(result, options)]
     for series in _series(fitted):
         shells = _match_shells(series, options)
         for difference in (
@@ -36,6 +36,14 @@ def warn_of_differences(results: list[Result], options: FitOptions) -> None:
             logger.warning("%s", difference.text)
             for result in difference.odd:
                 result.warnings.append(difference.text)
+
+
+def _is_wanted(result: Result, options: FitOptions) -> bool:
+    """Pass over the shells that an earlier run fitted, and that --shell leaves out."""
+    if result.status != FITTED:
+        return False
+    wanted = options.shell_values
+    return not wanted or any(_answers_to(result, round(b)) for b in wanted)
 
 
 def _series(results: list[Result]) -> list[list[Result]]:
@@ -79,7 +87,8 @@ def _match_shells(results: list[Result], options: FitOptions) -> list[CohortShel
     by_scan = defaultdict(list)
     for result in results:
         by_scan[result.scan].append(result)
-    if options.shell_values:  # every scan has them all, in this order
+    counts = {len(own) for own in by_scan.values()}
+    if counts == {len(options.shell_values)}:  # every scan has them all, in this order
         columns = zip(*by_scan.values(), strict=True)
         return [dict(zip(by_scan, column, strict=True)) for column in columns]
     shells: list[CohortShell] = []

@@ -1,5 +1,7 @@
 """Which scans a command names, what goes with each, and which cannot be fitted."""
 
+import glob
+import os
 from collections import Counter
 from copy import copy
 from pathlib import Path
@@ -36,12 +38,13 @@ class Cohort:
         self._patterns = {
             role: Pattern(self._path(text)) for role, text in options.scan_files.items()
         }
-        self._source = self._path(options.inputs[0])
+        self.source = self._path(options.inputs[0])
         self.out_dir = self._path(options.out_dir)
         self.is_batch = True
         self.scans = self._find_scans()
         self._scans_in = Counter(scan.path.parent for scan in self.scans)
         self._owners = Owners(self.scans)
+        self._spellings = {os.path.realpath(s.path): s.path for s in self.scans}
 
     @property
     def own_outputs(self) -> dict[str, Path]:
@@ -54,12 +57,29 @@ class Cohort:
             names["index"] = "index.html"
         return {kind: self.out_dir / name for kind, name in names.items() if name}
 
+    @property
+    def result_patterns(self) -> list[str]:
+        """Glob patterns for the signal's images of any scan, in the output folder."""
+        if not self.is_batch:
+            return []
+        stem, _ = split_name(Path(self._options.out_sh))
+        within = glob.escape(str(Path(self._options.out_sh).parent / stem))
+        if os.path.isabs(within):
+            return []
+        depths = {len(self._folder(scan).parts) for scan in self.scans}
+        return [f"{'*/' * depth}{within}*" for depth in range(1, max(depths) + 1)]
+
+    def as_named(self, scan: Path) -> Path:
+        """Write the path of any scan as this command would have named it."""
+        convert = os.path.abspath if self.source.is_absolute() else os.path.relpath
+        return self._spellings.get(os.path.realpath(scan)) or Path(convert(scan))
+
     def _path(self, text: PathLike) -> Path:
         # A cluster's workers have another working folder.
         return Path(text).absolute() if self._options.scheduler else Path(text)
 
     def _find_scans(self) -> list[Match]:
-        pattern = Pattern(self._source)
+        pattern = Pattern(self.source)
         self.is_batch = not pattern.is_literal
         return pattern.matches
 

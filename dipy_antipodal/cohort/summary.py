@@ -1,7 +1,6 @@
 """Sum a cohort up: its summary table, its methods, and the index of its reports.
 
-All are read from the sidecars, so they are the same whichever run fitted a scan.
-docs/cohorts.md describes the table's columns.
+Each covers the whole output folder. docs/cohorts.md describes the table's columns.
 """
 
 import csv
@@ -9,17 +8,16 @@ import io
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import fields
+from itertools import dropwhile
 from pathlib import Path
 
-from dipy_antipodal.declarations import Json
-from dipy_antipodal.io.names import with_extension
-from dipy_antipodal.io.sidecar import read_sidecar
+from dipy_antipodal.cohort.output_folder import FITTED, Result, read_result
+from dipy_antipodal.io.names import NIFTI_SUFFIXES, with_extension
 from dipy_antipodal.io.staging import check_writable, recover, write_files
 from dipy_antipodal.messages import AntipodalError, logger
-from dipy_antipodal.pipeline.ledger import Ledger
 from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.plan import Plan
+from dipy_antipodal.pipeline.resuming import sidecar_or_none
 from dipy_antipodal.report.index import MARKER, Entry, render_index
 from dipy_antipodal.report.measures import (
     MEASURES,
@@ -31,65 +29,6 @@ from dipy_antipodal.report.methods import HEADING, ScanRecord, methods_text
 
 _HEAD_BYTES = 300
 _FORMULA = ("=", "+", "-", "@")  # a spreadsheet would run text that starts with these
-
-
-@dataclass
-class Result:
-    """One shell of one scan, or a whole scan if that was not fitted."""
-
-    scan: Path
-    status: str  # fitted, skipped or failed
-    reason: str | None = None  # why it was not fitted
-    b: int | None = None
-    count: int | None = None  # of the shell's volumes
-    output: Path | None = None  # the signal's coefficients
-    sidecar: Json = field(default_factory=dict)  # that output's
-    warnings: list[str] = field(default_factory=list)
-    outliers: list[str] = field(default_factory=list)  # measures unlike the others'
-
-    @property
-    def parameters(self) -> Json:
-        """The sidecar's ``Model.Parameters``; empty if it was not fitted."""
-        return dict(self.sidecar.get("Model", {}).get("Parameters", {}))
-
-
-def gather_results(ledger: Ledger) -> list[Result]:
-    """List a result for each scan and shell, sorted by scan and then by b."""
-    results = [Result(scan, "skipped", why) for scan, why in ledger.skipped.items()]
-    results += [Result(scan, "failed", why) for scan, why in ledger.failed.items()]
-    for plan in ledger.with_results:
-        results += [_fitted(plan, shell) for shell in range(len(plan.inputs.designs))]
-        results += [
-            Result(plan.inputs.path, "skipped", why, shell.b, len(shell.volumes))
-            for shell, why in plan.inputs.left_out
-        ]
-    _mark_outliers([result for result in results if result.sidecar])
-    return sorted(results, key=lambda result: (result.scan, result.b or 0))
-
-
-def _mark_outliers(results: list[Result]) -> None:
-    """Compare each result with the other scans' at about the same b."""
-    for b in {round(result.b or 0, -2) for result in results}:
-        alike = [result for result in results if round(result.b or 0, -2) == b]
-        for measure in MEASURES:
-            values = [measure.of(result.sidecar) for result in alike]
-            for position in measure.outliers_among(values):
-                alike[position].outliers.append(measure.name)
-
-
-def _fitted(plan: Plan, shell: int) -> Result:
-    output = plan.files_of(shell)[0].path
-    sidecar = read_sidecar(with_extension(output, ".json"))
-    parameters = sidecar["Model"]["Parameters"]
-    return Result(
-        plan.inputs.path,
-        "fitted",
-        b=parameters["Shell"],
-        count=len(parameters["Volumes"]),
-        output=output,
-        sidecar=sidecar,
-        warnings=list(sidecar.get("Warnings", ())),
-    )
 
 
 Column = tuple[str, Callable[[Result], object]]
@@ -136,43 +75,66 @@ def check_summary(path: Path, options: FitOptions) -> None:
 
 
 def write_summary(path: Path, results: list[Result], options: FitOptions) -> None:
-    """Write a row for each result. Resuming part of a study keeps the other rows."""
+    """Write a row for each result."""
     rows = [[_cell(find(result)) for _, find in COLUMNS] for result in results]
-    if options.skip_existing:
-        rows += _rows_of_other_scans(path, results)
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(name for name, _ in COLUMNS)
-    writer.writerows(sorted(rows, key=lambda row: Path(row[0])))
+    writer.writerows(rows)
     content = text.getvalue().encode(errors="backslashreplace")
     write_files({path: content}, force=_may_replace(path, options))
     logger.info("Wrote %s.", path)
 
 
-def write_methods(path: Path, plans: list[Plan], options: FitOptions) -> None:
-    """Describe what was done to the scans that now have results."""
-    if not plans:
-        return
-    scans = []
-    for plan in plans:
-        sidecars = [read_sidecar(file.sidecar) for file in reversed(plan.images)]
-        scans.append(ScanRecord({sidecar["Quantity"]: sidecar for sidecar in sidecars}))
-    write_files({path: methods_text(scans).encode()}, force=_may_replace(path, options))
-    logger.info("Wrote %s.", path)
+def read_summary(path: Path, source: Path) -> list[Result]:
+    """Return the results that an earlier summary lists, as far as they still exist.
 
-
-def _rows_of_other_scans(path: Path, results: list[Result]) -> list[list[str]]:
-    """Read an earlier summary's rows for scans that still exist but were not named."""
+    It may have been written from another folder, so its paths are also looked for
+    around the `source` of the scans, and around the summary itself.
+    """
     if not path.is_file():
         return []
-    own = {os.path.realpath(result.scan) for result in results}
-    rows = []
+    results = []
     with path.open(newline="", encoding="utf-8", errors="replace") as file:
         for row in csv.DictReader(file, delimiter="\t"):
-            scan = _path_in(row.get("scan") or "")
-            if os.path.isfile(scan) and os.path.realpath(scan) not in own:
-                rows.append([row.get(name) or "n/a" for name, _ in COLUMNS])
-    return rows
+            scan = _located(row.get("scan"), source)
+            if row.get("status") == FITTED:
+                output = _located(row.get("output"), path)
+                results.append(output and read_result(output, scan))
+            elif scan and row.get("status") in ("skipped", "failed"):
+                b, count = (_whole_number(row.get(name)) for name in ("b", "count"))
+                results.append(Result(scan, row["status"], row.get("reason"), b, count))
+    return [result for result in results if result]
+
+
+def _whole_number(cell: str | None) -> int | None:
+    return int(cell) if cell and cell.isdecimal() else None
+
+
+def _located(cell: str | None, near: Path) -> Path | None:
+    """Find the file that a cell names, from this folder or from one above `near`."""
+    named = Path(_path_in(cell or ""))
+    if os.path.isfile(named):
+        return named
+    tail = Path(*dropwhile(lambda part: part == os.pardir, named.parts))
+    folders = [near.absolute(), *near.absolute().parents]
+    found = (folder / tail for folder in folders if os.path.isfile(folder / tail))
+    return next(found, None)
+
+
+def write_methods(path: Path, results: list[Result], options: FitOptions) -> None:
+    """Describe what was done to the scans that have results."""
+    first_shells = {r.scan: r for r in reversed(results) if r.status == FITTED}
+    if not first_shells:
+        return
+    scans = []
+    for result in reversed(first_shells.values()):
+        images = result.files(NIFTI_SUFFIXES)
+        found = (sidecar_or_none(with_extension(image, ".json")) for image in images)
+        sidecars = {one["Quantity"]: one for one in found if one and "Quantity" in one}
+        scans.append(ScanRecord(sidecars | {"signal": result.sidecar}))
+    write_files({path: methods_text(scans).encode()}, force=_may_replace(path, options))
+    logger.info("Wrote %s.", path)
 
 
 def _may_replace(path: Path, options: FitOptions) -> bool:
@@ -206,20 +168,19 @@ def _path_in(cell: str) -> str:
     return cell
 
 
-def write_index(path: Path, results: list[Result], plans: list[Plan]) -> None:
+def write_index(path: Path, results: list[Result]) -> None:
     """Write the page, in place of an earlier index but of nothing else.
 
     Nobody asked for it by name, so failing to write it does not fail the run.
     """
-    if not plans:
+    if not any(result.status == FITTED for result in results):
         return
-    reports = {plan.inputs.path: plan.outputs()["report"][0] for plan in plans}
     by_scan: dict[Path, list[Result]] = {}
     for result in results:
         by_scan.setdefault(result.scan, []).append(result)
-    root = os.path.commonpath([scan.absolute().parent for scan in by_scan])
+    root = os.path.commonpath([Path(os.path.abspath(scan)).parent for scan in by_scan])
     entries = [
-        _entry(os.path.relpath(scan, root), shells, reports.get(scan), path.parent)
+        _entry(os.path.relpath(scan, root), shells, path.parent)
         for scan, shells in by_scan.items()
     ]
     try:
@@ -241,9 +202,10 @@ def _is_index(path: Path) -> bool:
         return MARKER.encode() in file.read(_HEAD_BYTES)
 
 
-def _entry(name: str, shells: list[Result], report: Path | None, folder: Path) -> Entry:
+def _entry(name: str, shells: list[Result], folder: Path) -> Entry:
     """Describe a scan. The checks cover all its shells, so any sidecar will do."""
     main = next((shell for shell in shells if shell.sidecar), shells[0])
+    report = next(iter(main.files((".html", ".htm"))), None)
     notes = [text for shell in shells for text in shell.warnings]
     # Most of the checks' own findings have columns.
     findings = set(main.sidecar.get("Quality", {}).get("Findings", ()))

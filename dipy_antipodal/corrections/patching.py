@@ -11,8 +11,8 @@ from dipy_antipodal.scan.voxels import Block, VoxelLayer, Voxels, pick_by_readin
 
 _DECAY = 0.15  # what `Predictor.learn` finds in most brains
 _WIDEST_GAP = 4  # slices that may be interpolated between those beside them
+_WIDEST_END = 2  # slices that motion or a resampling may have emptied at either end
 _FAINTEST = 0.2  # of its signal. A fainter slice is too noisy to be scaled up.
-_MOST_HOLES = 0.05  # of a slice that is merely dim
 _VOLUMES_AVERAGED = 12
 
 
@@ -45,36 +45,45 @@ class _PatchedVoxels(VoxelLayer):
         return self.source.volume(index)
 
 
-def patched(scan: Scan, check: ValueCheck, dropped: list[int], spool: Spool) -> Voxels:
+def patched(
+    scan: Scan, check: ValueCheck, dropped: list[int], spool: Spool
+) -> tuple[Voxels, np.ndarray]:
     """Return the voxels with every lost slice predicted, but for `dropped` volumes.
 
     A slice is predicted from the same slice of other volumes if enough have it, and
-    else from the slices beside it.
+    else from the slices beside it. Also return the slices (slices, volumes) for which
+    neither can be done.
     """
     voxels = _PatchedVoxels(scan.voxels, dropped, spool)
+    unfilled = np.zeros_like(check.lost)
+    scan = scan.without(dropped)
     groups = [(shell.volumes, shell.directions) for shell in scan.shells]
     groups.append((scan.b0_volumes, np.zeros((len(scan.b0_volumes), 3))))
     for volumes, directions in groups:
         lost = check.lost[:, volumes]
         covariance = direction_covariance(directions, _DECAY) + np.eye(len(volumes))
         for member, volume in enumerate(volumes.tolist()):
-            if volume in dropped or not lost[:, member].any():
+            if not lost[:, member].any():
                 continue
             image = _slices_of(scan.voxels, volume, check.axis).copy()
+            shares = check.shares[:, volume]
             weights = _weights(
                 Predictor(covariance), member, lost, volume in scan.b0_volumes
             )
-            is_predicted = weights.any(axis=1)
-            image[is_predicted] = 0
+            predicted = np.zeros_like(image)
             for other in np.flatnonzero(weights.any(axis=0)):
                 at = np.flatnonzero(weights[:, other])
                 known = _slices_of(scan.voxels, volumes[other], check.axis)[at]
-                image[at] += weights[at, other, None, None] * known
+                predicted[at] += weights[at, other, None, None] * known
+            is_predicted = weights.any(axis=1)
+            for one in np.flatnonzero(is_predicted).tolist():
+                image[one] = _mended(image[one], shares[one], predicted[one])
             gaps = lost[:, member] & ~is_predicted
             if gaps.any():
-                _fill_gaps(image, gaps, volume, scan.with_voxels(voxels), check)
+                left = _fill_gaps(image, gaps, volume, scan.with_voxels(voxels), check)
+                unfilled[:, volume] = left & (shares == 0)
             voxels.put(volume, np.moveaxis(image, 0, check.axis))
-    return voxels
+    return voxels, unfilled
 
 
 def _slices_of(voxels: Voxels, volume: int, axis: int) -> np.ndarray:
@@ -95,15 +104,17 @@ def _weights(
 
 def _fill_gaps(
     image: np.ndarray, gaps: np.ndarray, volume: int, scan: Scan, check: ValueCheck
-) -> None:
-    """Fill the slices of `image` that no other volume of its group has."""
+) -> np.ndarray:
+    """Fill the slices of `image` that no other volume has, and tell which are left."""
     sound = np.flatnonzero(~gaps)
+    left = gaps.copy()
     if not len(sound):
-        return
+        return left
     like_weighted = None
     for at in np.flatnonzero(gaps).tolist():
         before = sound[sound < at].max(initial=-len(gaps))
         after = sound[sound > at].min(initial=2 * len(gaps))
+        outermost = np.clip(at, sound[0], sound[-1])
         if after - before - 1 <= _WIDEST_GAP:
             share = (at - before) / (after - before)
             guess = (1 - share) * image[before] + share * image[after]
@@ -111,9 +122,13 @@ def _fill_gaps(
             if like_weighted is None:
                 like_weighted = _like_weighted(image, sound, scan, check.axis)
             guess = like_weighted[at]
+        elif 0 < abs(at - outermost) <= _WIDEST_END:
+            guess = image[outermost]
         else:
             continue
-        image[at] = _rescaled_or(image[at], check.shares[at, volume], guess)
+        image[at] = _mended(image[at], check.shares[at, volume], guess)
+        left[at] = False
+    return left
 
 
 def _like_weighted(
@@ -129,11 +144,10 @@ def _like_weighted(
     return mean * np.nanmedian(b0[sound][is_bright] / mean[sound][is_bright])
 
 
-def _rescaled_or(measured: np.ndarray, share: float, guess: np.ndarray) -> np.ndarray:
-    """Return a slice that is evenly too dark or bright, put right, or else a guess."""
+def _mended(measured: np.ndarray, share: float, guess: np.ndarray) -> np.ndarray:
+    """Scale a slice back from its `share` of the signal, with a guess in any holes."""
     if share < _FAINTEST:
         return guess
-    rescaled = measured / np.float32(share)
-    is_tissue = guess >= np.nanquantile(guess, 0.99) / 4
-    is_hole = ~(rescaled[is_tissue] > _FAINTEST * guess[is_tissue])
-    return guess if is_hole.mean() > _MOST_HOLES else rescaled
+    is_tissue = guess >= np.quantile(np.nan_to_num(guess), 0.99) / 4
+    is_hole = ~np.isfinite(measured) | ((measured == 0) & is_tissue)
+    return np.where(is_hole, guess, measured / np.float32(share))

@@ -1,5 +1,9 @@
 """The one list of steps. The fit, the checker and Python's functions all run it."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.corrections.step import (
     LEFT_OUT,
@@ -17,14 +21,16 @@ from dipy_antipodal.corrections.steps.measure_scan import MeasureScan
 from dipy_antipodal.corrections.steps.mend_lost_data import MendLostData
 from dipy_antipodal.corrections.steps.repair_slices import RepairSlices
 from dipy_antipodal.corrections.steps.resample_scan import ResampleScan
-from dipy_antipodal.corrections.steps.verify_axes import VerifyAxes
+from dipy_antipodal.corrections.steps.verify_axes import ChooseConvention, VerifyAxes
 from dipy_antipodal.corrections.steps.verify_volumes import VerifyVolumes
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.messages import AntipodalError, inform, warn
+from dipy_antipodal.scan.voxels import MaskedVoxels, Voxels
 
 STEPS: list[Step] = [
     MendLostData(),
     FindBrain(),
+    ChooseConvention(),
     EvenGain(),  # it also flags bad slices, before resampling can hide them
     AlignVolumes(),
     CorrectDistortion(),
@@ -74,18 +80,43 @@ def cost_of(steps: list[Step], n_voxels: int, n_volumes: int) -> Cost:
     )
 
 
-def run_steps(state: State) -> State:
+def run_steps(start: State) -> State:
     """Take a scan through the steps that its request asks for."""
-    if not (state.request.corrections | state.request.checks | state.request.needed):
+    request = start.request
+    if not (request.corrections | request.checks | request.needed):
+        return start
+    steps = steps_for(request, start.scan.voxels.grid, start.whole.shells)
+    state = _take(steps, start)
+    if _has_found_spoilt_data(state):
+        # They have pulled the mask, the gain and the alignment, so start afresh.
+        state = _take(steps, replace(start, spoilt=state.spoilt))
+    if MendLostData.name in request.corrections:
         return state
-    grid = state.scan.voxels.grid
-    shells = state.whole.shells
-    for step in steps_for(state.request, grid, shells):
-        if reason := step.why_not(grid, shells):
+    return _with_values_of(start.scan.voxels, state)
+
+
+def _take(steps: list[Step], state: State) -> State:
+    for step in steps:
+        # Lost volumes may have left too few directions for it.
+        if reason := step.why_not(state.scan.voxels.grid, state.whole.shells):
             state = step.leave_out(state, reason)
         else:
             state = step.run(state)
     return state
+
+
+def _has_found_spoilt_data(state: State) -> bool:
+    if state.spoilt is None or state.values is None:
+        return False
+    return bool(np.any(state.spoilt & ~state.values.is_blank))
+
+
+def _with_values_of(measured: Voxels, state: State) -> State:
+    """Undo what the checks mended for their own sake. The mask and the table stay."""
+    found = state.scan.voxels
+    if found.is_brain:
+        measured = MaskedVoxels(measured, found.mask_image(), is_brain=True)
+    return replace(state, scan=state.scan.with_voxels(measured))
 
 
 def announce(records: Records) -> None:

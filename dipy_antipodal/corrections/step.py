@@ -83,6 +83,10 @@ class Request:
         Steps that are only to look, where the scan allows that.
     needed : frozenset of str
         Steps that are to look, because an output cannot do without what they find.
+    declined : frozenset of str
+        Corrections that the user has turned off, so no other step may make them.
+    keeps_vectors : bool
+        Whether a bvec file's vectors stay as written, whichever convention it is in.
     sees_all_shells : bool
         Whether the steps go by the whole table, or only by the shells that are fitted.
     may_drop_volumes : bool
@@ -97,6 +101,8 @@ class Request:
     optional: frozenset[str] = frozenset()
     checks: frozenset[str] = frozenset()
     needed: frozenset[str] = frozenset()
+    declined: frozenset[str] = frozenset()
+    keeps_vectors: bool = False
     sees_all_shells: bool = True
     may_drop_volumes: bool = False
     prior: Prior | None = None
@@ -121,6 +127,8 @@ class State:
         Where the voxels are to be moved. Steps add to it, and it is applied once.
     unmoved : Scan or None
         The `whole` scan as it was before that, once it has been applied.
+    spoilt : ndarray of bool, shape (slices, volumes), or None
+        Measurements that turned out to be of no use only once they were aligned.
     """
 
     scan: Scan
@@ -131,6 +139,7 @@ class State:
     records: Records = field(default_factory=dict)
     warp: Warp | None = None
     unmoved: Scan | None = None
+    spoilt: np.ndarray | None = None
     # What later steps use, and the report draws.
     values: ValueCheck | None = None
     slices: SliceCheck | None = None
@@ -173,11 +182,14 @@ class Step(ABC):
         The option of the fit that makes it a correction.
     can_only_look : bool
         Whether it also serves as a check. The checker and the report run all such.
+    changes_values : bool
+        Whether asking for it is asking for the measured values to be changed.
     """
 
     name: ClassVar[str]
     option: ClassVar[str | None] = None
     can_only_look: ClassVar[bool] = True
+    changes_values: ClassVar[bool] = True
 
     def needs(self, request: Request) -> set[str]:
         """Name the steps that must run too, if only to look."""

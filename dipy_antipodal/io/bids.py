@@ -17,9 +17,13 @@ from dipy_antipodal.version import __version__
 FIELD_SUFFIXES = ("epi", "fieldmap", "phasediff", "phase1", "phase2")
 """What ends the names of the images in ``fmap/`` that can show a field."""
 
+SCAN_FOLDERS = ("sub-*/dwi", "sub-*/ses-*/dwi")
+"""Where the diffusion scans of a dataset lie."""
+
 NO_MAGNITUDES = {"part-phase", "part-real", "part-imag"}
 """The entities of the other parts of a complex image."""
 
+_OF_A_FIELD_MAP = ("sub", "ses", "acq", "run", "chunk", "space", "res", "desc")
 _DESCRIPTION = "dataset_description.json"
 
 # pybids loads a file of this name by itself. Without the entity, it gives maps that
@@ -87,7 +91,7 @@ def find_scans(root: Path) -> list[Path]:
         raise AntipodalError(f"--bids needs a BIDS folder, and {root} is not a folder.")
     scans = sorted(
         path
-        for folder in ("sub-*/dwi", "sub-*/ses-*/dwi")
+        for folder in SCAN_FOLDERS
         for suffix in NIFTI_SUFFIXES
         for path in root.glob(f"{folder}/sub-*_dwi{suffix}")
         if not entities(path) & NO_MAGNITUDES
@@ -177,6 +181,29 @@ def preprocessed_name(source: str, desc: str, suffix: str) -> str:
     """
     parts = [part for part in source.split("_") if not part.startswith("desc-")]
     return "_".join([*parts, f"desc-{desc}", suffix])
+
+
+def field_source_name(source: str) -> str:
+    """Move the entities that a field map may not have into its ``acq`` label.
+
+    >>> field_source_name("sub-01_acq-fast_dir-AP_run-1")
+    'sub-01_acq-fastDirAP_run-1'
+    """
+    parts = source.split("_")
+    kept = [part for part in parts if part.partition("-")[0] in _OF_A_FIELD_MAP]
+    moved = [part.partition("-") for part in parts if part not in kept]
+    words = "".join(f"{key.capitalize()}{value}" for key, _, value in moved)
+    return with_acq_label("_".join(kept), words) if words else source
+
+
+def with_acq_label(source: str, word: str) -> str:
+    """Add a word to a name's ``acq`` label, which it gets if it has none."""
+    parts = source.split("_")
+    place = sum(part.startswith(("sub-", "ses-", "task-")) for part in parts)
+    acq = next((part for part in parts if part.startswith("acq-")), "acq-")
+    parts = [part for part in parts if part != acq]
+    parts.insert(place, acq + re.sub("[^a-zA-Z0-9]", "", word))
+    return "_".join(parts)
 
 
 def described_name(source: str, word: str) -> str | None:

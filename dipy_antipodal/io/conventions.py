@@ -37,7 +37,7 @@ def frame_of_bvec(
         return "bvec"
     may_be_qsiprep = is_flipped(affine) and (agreeing is None or "voxel" in agreeing)
     maker = _maker(bvec) if may_be_qsiprep else None
-    is_named_so = bool(_QSIPREP_NAME.search(bvec.name))
+    is_named_so = is_named_as_by_qsiprep(bvec)
     reading = "so its vectors are read in the image's own axes, and not in FSL's"
     if may_be_qsiprep and maker == "qsiprep" and bvec.name.endswith("_dwi.bvec"):
         inform(f"{bvec.name} is from QSIPrep, {reading}.")
@@ -59,6 +59,19 @@ def frame_of_bvec(
             f"other is right, as it is from QSIPrep, give --grad {twin}."
         )
     return "bvec"
+
+
+def is_named_as_by_qsiprep(bvec: Path) -> bool:
+    """Tell whether the tools that follow QSIPrep would take a bvec file for its own."""
+    return bool(_QSIPREP_NAME.search(bvec.name))
+
+
+def preprocessor_of(scan: Path) -> str | None:
+    """Name what corrected a scan before it came here, if its name says that any did."""
+    if not re.search("_desc-(preproc|corrected)", scan.name):
+        return None
+    maker = _maker(scan)
+    return "QSIPrep" if maker == "qsiprep" else maker or "another program"
 
 
 def _frames_that_agree(

@@ -227,15 +227,22 @@ def read_map(path: Path, scan: Image) -> Image:
 
 
 def output_header(
-    scan: Image, n_volumes: int | None, description: str, keeps_timing: bool = False
+    scan: Image,
+    n_volumes: int | None,
+    description: str,
+    keeps_timing: bool = False,
+    is_symmetric_matrix: bool = False,
 ) -> bytes:
     """Return the bytes before the float32 voxels of an image on the scan's grid.
 
-    `n_volumes` is None for a 3D image.
+    `n_volumes` is None for a 3D image. NIfTI keeps a matrix along the fifth axis.
     """
     header = type(scan.header)()
     header.set_data_dtype(np.float32)
     header.set_data_shape(scan.grid if n_volumes is None else (*scan.grid, n_volumes))
+    if is_symmetric_matrix:
+        header.set_data_shape((*scan.grid, 1, n_volumes))
+        header.set_intent("symmetric matrix", (3,))
     # Field by field: going through an affine would round the quaternion.
     for field in _GEOMETRY:
         header[field] = scan.header[field]

@@ -128,7 +128,7 @@ def correct_motion(
     [0.0, 4.0]
     """
     given = open_in_memory(image, gtab, mask, frame, voxel_size)
-    request = Request(corrections=frozenset({"motion"}))
+    request = Request(corrections=frozenset({"values", "motion"}))
     found = correct_in_memory(given, request, phase_axis, num_threads)
     motion = found.state.motion
     assert motion is not None

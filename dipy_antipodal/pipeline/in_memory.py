@@ -146,9 +146,10 @@ def _corrected_gtab(given: GivenScan, state: State) -> GradientTable:
     """Return the table as the head felt it, with all else that the given one holds."""
     gtab = given.gtab
     kept = state.scan.table.volumes
-    if state.warp is None and len(kept) == len(gtab.bvals):
+    mend = state.acquisition.mend
+    if state.warp is None and len(kept) == len(gtab.bvals) and np.trace(mend) == 3:
         return gtab
-    btens = None if gtab.btens is None else gtab.btens[kept]
+    btens = None if gtab.btens is None else mend @ gtab.btens[kept] @ mend.T
     if btens is not None and state.warp is not None:
         turns = state.warp.turns(given.to_voxel)
         btens = turns.swapaxes(1, 2) @ btens @ turns

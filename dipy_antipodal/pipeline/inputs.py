@@ -24,11 +24,12 @@ from dipy_antipodal.corrections.step import Request, Step
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.io import metadata
 from dipy_antipodal.io.bids import metadata_of
-from dipy_antipodal.io.image import Image, read_map
+from dipy_antipodal.io.conventions import preprocessor_of
+from dipy_antipodal.io.image import SIGNATURE, Image, read_map
 from dipy_antipodal.io.names import gradients_beside
 from dipy_antipodal.io.numbers import naming
 from dipy_antipodal.io.sidecar import describe_input
-from dipy_antipodal.messages import AntipodalError, inform
+from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.pipeline.field_inputs import (
     open_field_source,
     warn_of_opposed_volumes,
@@ -93,10 +94,22 @@ class ScanInputs:
             return {}
         return {k: v for k, v in first.items() if all(o.get(k) == v for o in others)}
 
+    @cached_property
+    def preprocessed_by(self) -> str | None:
+        """The program that has corrected the scan already, if any is known to have."""
+        if self.metadata.get("Quantity") == "corrected":
+            return SIGNATURE
+        return preprocessor_of(self.path)
+
     @property
     def advice(self) -> list[str]:
         """What could be better about its table, as far as that concerns this fit."""
         return protocol_advice(self.table, is_joint=pools_shells(self.options.settings))
+
+    def turn_to(self, frame: str) -> np.ndarray:
+        """Return the (3, 3) that takes the coefficients' axes to those of a frame."""
+        from_voxel = change_of_frame("voxel", frame, self.image.affine)
+        return from_voxel @ self.acquisition.to_voxel
 
     def why_not(self, step_name: str) -> str | None:
         """Say why the header or the table rules one of its `steps` out."""
@@ -145,7 +158,10 @@ def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
     inputs = with_field_files(files.by_role, options.b0_threshold)
     files = replace(files, by_role=inputs)
     image = read_runs(inputs)
-    table, frame, own_frame = table_in_frame(inputs, image, options, options.frame)
+    has_axes = np.linalg.matrix_rank(image.affine[:3, :3]) == 3
+    is_chosen = options.sh_frame or options.mrtrix
+    wanted = options.frame if has_axes or is_chosen else "bvec"
+    table, frame, own_frame = table_in_frame(inputs, image, options, wanted)
     mask = read_map(inputs["mask"], image) if "mask" in inputs else None
     noise_map = read_map(inputs["sigma"], image) if "sigma" in inputs else None
     designs = make_designs(
@@ -163,14 +179,13 @@ def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
                 options.correct_bias,
             )
     warn_of_different_scales(image, table, options.correct_gain)
-    if frame == "bvec" and is_flipped(image.affine):
-        inform(
-            "det(affine) > 0, so FSL bvecs have x flipped against the image's axes. "
-            "The output keeps the bvec axes; --sh_frame voxel gives the image's."
-        )
-    request = request_of(options)
-    if np.linalg.matrix_rank(image.affine[:3, :3]) < 3 and not options.out_report:
-        request = replace(request, checks=frozenset())  # which all need its axes
+    request = replace(request_of(options), keeps_vectors=frame == "bvec")
+    if not (has_axes or options.out_report):
+        request = _without_steps_that_need_axes(request)
+    convention = None
+    if is_flipped(image.affine) and _is_open(own_frame, options.frame, request):
+        convention = own_frame
+        request = replace(request, checks=request.checks | {"convention"})
     if options.corrects_distortion:
         source = open_field_source(
             inputs, image, options.encoding, options.b0_threshold
@@ -181,7 +196,11 @@ def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
     shells = find_shells(table)
     with naming(image.path):
         steps = steps_for(request, image.grid, shells)
-    acquisition = _acquisition_of(image, frame, own_frame, options, steps)
+    acquisition = describe_acquisition(
+        image.path, image.header, options.stated_axis, steps
+    )._replace(convention=convention)
+    if has_axes or _checks_slices(steps):
+        acquisition = _with_geometry(acquisition, image, frame, own_frame)
     _refuse_runs_apart(image, request, shells)
     records = {
         role: describe_input(path, is_image=not re.search("bval|bvec|grad", role))
@@ -207,6 +226,19 @@ def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
         acquisition,
         records,
     )
+
+
+def _without_steps_that_need_axes(request: Request) -> Request:
+    """Keep only the check for lost data, which makes do with a singular affine."""
+    return replace(request, checks=request.checks & {"values"})
+
+
+def _is_open(own_frame: str, frame: str, request: Request) -> bool:
+    """Tell whether the convention of a right-handed image's table is to be found."""
+    if frame != "bvec":
+        return own_frame != "world"
+    # The vectors stay as they are, but a step may have to know how they lie.
+    return own_frame == "bvec" and bool(request.corrections or request.checks)
 
 
 def _checks_slices(steps: list[Step]) -> bool:
@@ -248,12 +280,9 @@ def describe_acquisition(
     return found
 
 
-def _acquisition_of(
-    image: Image, frame: str, own_frame: str, options: FitOptions, steps: list[Step]
+def _with_geometry(
+    found: Acquisition, image: Image, frame: str, own_frame: str
 ) -> Acquisition:
-    found = describe_acquisition(image.path, image.header, options.stated_axis, steps)
-    if not _checks_slices(steps):  # then any affine will do
-        return found
     lengths = [run.n_volumes for run in image.runs[:-1]]
     return found._replace(
         to_voxel=change_of_frame(frame, "voxel", image.affine),

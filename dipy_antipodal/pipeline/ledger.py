@@ -53,6 +53,7 @@ class Ledger:
         self.resumed: list[Plan] = []  # an earlier run fitted these
         self.skipped: dict[Path, str] = {}  # not meant for fitting, with the reason
         self.failed: dict[Path, str] = {}  # with the error
+        self.refused: set[Path] = set()  # those of them whose outputs are in the way
 
     @contextmanager
     def planning(self, runs: list[Path]) -> Iterator[None]:
@@ -108,6 +109,7 @@ class Ledger:
                 is_plain = self._is_batch and not may_exist
                 if is_plain and any(map(os.path.isfile, plan.paths())):
                     cause += f" {_RESUME_ADVICE}"
+                self.refused.add(path)
                 self._fail(path, cause, messages)
                 continue
             if is_due:

@@ -7,7 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dipy_antipodal.acquisition.shells import find_shells
-from dipy_antipodal.acquisition.table import Table, change_of_frame
+from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.corrections.steps.correct_distortion import NO_SOURCE
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.estimators.tensor import (
     HIGHEST_B,
@@ -17,9 +18,9 @@ from dipy_antipodal.estimators.tensor import (
     tensor_table,
     weighted_tensors,
 )
-from dipy_antipodal.io.bids import preprocessed_name
+from dipy_antipodal.io.bids import field_source_name, preprocessed_name
 from dipy_antipodal.io.names import split_name, with_tag
-from dipy_antipodal.messages import AntipodalError, inform
+from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.pipeline.inputs import ScanInputs
 from dipy_antipodal.pipeline.output_base import (
     ImageOutput,
@@ -66,6 +67,9 @@ class FieldMapOutput(ImageOutput):
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
         """List the file, unless the scan has nothing to find a field from."""
         if inputs.request.field_source is None:
+            is_said = inputs.request.insists_on("distortion")
+            if not (is_said or inputs.preprocessed_by):
+                warn(NO_SOURCE)
             return []
         files = super().plan(inputs, kind, name)
         if inputs.files.bids_name:  # BIDS allows no field map without a magnitude
@@ -78,7 +82,9 @@ class FieldMapOutput(ImageOutput):
         cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
     ) -> Path:
         assert inputs.files.bids_name
-        name = preprocessed_name(inputs.files.bids_name, "preproc", kind)
+        name = preprocessed_name(
+            field_source_name(inputs.files.bids_name), "preproc", kind
+        )
         return inputs.files.out_dir.parent / "fmap" / f"{name}{ending}"
 
     def checked_values(self, fit: SlabFit, run: Run) -> np.ndarray:
@@ -196,6 +202,11 @@ class TensorOutput(ImageOutput):
         return _MRTRIX_ORDER if is_for_mrtrix else LOWER_TRIANGLE
 
     @property
+    def is_symmetric_matrix(self) -> bool:
+        """Whether its header gives the order of the elements. MRtrix3 takes none."""
+        return self.measure == "tensor" and self._elements == LOWER_TRIANGLE
+
+    @property
     def _colour_frame(self) -> str:
         return "world" if self.inputs.image.is_oriented else self.inputs.frame
 
@@ -213,8 +224,9 @@ class TensorOutput(ImageOutput):
             places = [["xyz".index(axis) for axis in name] for name in self._elements]
             return np.array([tensors.matrices[:, i, j] for i, j in places])
         if self.measure == "rgb":
-            affine = self.inputs.image.affine
-            turn = change_of_frame(self.inputs.frame, self._colour_frame, affine)
+            turn = np.eye(3)
+            if self.inputs.image.is_oriented:
+                turn = self.inputs.turn_to("world")
             return np.abs(turn @ tensors.directions.T) * tensors.fa
         if self.measure == "ad":
             return tensors.eigenvalues[:, 2]
@@ -226,10 +238,8 @@ class TensorOutput(ImageOutput):
         """Return the units, and for directions their axes and their order."""
         keys: Json = {} if self.measure in ("fa", "rgb") else {"Units": "mm^2/s"}
         if self.measure == "tensor":
-            frame = self.inputs.frame
-            encoding = orientation_encoding("tensor", frame) | {"TensorRank": 2}
-            keys |= {"Frame": frame, "OrientationEncoding": encoding}
-            keys["Elements"] = list(self._elements)
+            # BEP016's OrientationEncoding would imply yet another order.
+            keys |= {"Frame": self.inputs.frame, "Elements": list(self._elements)}
         if self.measure == "rgb":
             frame = self._colour_frame
             keys |= {
@@ -251,10 +261,15 @@ class TensorOutput(ImageOutput):
 
 
 def _table(run: Run) -> Table:
-    table = tensor_table(run.learnt.whole.scan.table)
-    if table is None:
+    state = run.learnt.whole
+    table = state.scan.table
+    if state.values is not None and "values" in state.request.corrections:
+        # A prediction is smoother than a measurement, and would lower FA.
+        table = table.only(np.setdiff1d(table.volumes, state.values.lost_volumes))
+    used = tensor_table(table)
+    if used is None:
         raise AntipodalError(f"Too many volumes are lost. {_NO_TENSOR}")
-    return table
+    return used
 
 
 def _fit_slab(slab: Slab, run: Run) -> tuple[np.ndarray, Tensors]:

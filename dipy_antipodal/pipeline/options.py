@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from dipy_antipodal.io import metadata
 from dipy_antipodal.io.companions import DIRECTIONS, checked_readout, given_encoding
 from dipy_antipodal.io.names import NIFTI_SUFFIXES
 from dipy_antipodal.io.responses import read_response
-from dipy_antipodal.messages import AntipodalError, is_level, require_extra
+from dipy_antipodal.messages import AntipodalError, is_level
 from dipy_antipodal.pipeline.option_files import (
     DENSE,
     read_dwi_table,
@@ -78,6 +79,13 @@ def parse_size(size: str | int) -> int:
     return int(float(found[1]) * (1024 if found[3] else 1000) ** power)
 
 
+def _require_dask() -> None:
+    if find_spec("distributed") is None:
+        raise AntipodalError(
+            "--scheduler needs the [cluster] extra. Run: pip install distributed"
+        )
+
+
 def output(
     default: str | None,
     help: str,
@@ -110,9 +118,8 @@ class FitOptions(TableOptions):
         None,
         "Take a whole head, as it comes from the scanner, to fibre ODFs. 'tracking' is "
         f"short for {as_flags(TRACKING)}. An option that you give yourself wins, and a "
-        "step that a scan cannot support is left out with a message. It also warns if "
-        "the gradient table's axes do not match the anatomy. 'study' adds "
-        "--correct_distortion, and writes the corrected scan, the field, the motion, "
+        "step that a scan cannot support is left out with a message. 'study' makes the "
+        "same corrections, and also writes the corrected scan, the field, the motion, "
         "tensor and noise maps, the report, the summary and the methods.",
         PRESETS,
         metavar="NAME",
@@ -178,8 +185,15 @@ class FitOptions(TableOptions):
     )
     repair: bool = option(
         False,
-        "Find slices that motion has spoilt in single volumes, and fit without them at "
-        "the same order. It needs a prior: --smooth auto, joint or a sidecar.",
+        "Find slices and volumes that are lost or spoilt, and fit without them at the "
+        "same order. Values that have overflowed are unwrapped.",
+        ESTIMATOR,
+        recorded=True,
+    )
+    correct_axes: bool = option(
+        False,
+        "Mend a gradient table whose axes are flipped or swapped, where the anatomy "
+        "shows how. A table that does not explain the signal is refused.",
         ESTIMATOR,
         recorded=True,
     )
@@ -276,8 +290,8 @@ class FitOptions(TableOptions):
     )
     sh_frame: str | None = option(
         None,
-        "The axes that the coefficients refer to: those of the bvec file (the "
-        "default), of the image's voxels, or of the scanner.",
+        "The axes that the coefficients refer to: those of the image's voxels (the "
+        "default), of the scanner, or of the bvec file as it is written.",
         AXES,
         metavar="FRAME",
         choices=FRAMES,
@@ -485,7 +499,7 @@ class FitOptions(TableOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        defaults = ("tournier07", "world") if self.mrtrix else (DEFAULT_BASIS, "bvec")
+        defaults = ("tournier07", "world") if self.mrtrix else (DEFAULT_BASIS, "voxel")
         sh_basis = self.sh_basis or defaults[0]
         self.frame = self.sh_frame or defaults[1]
         # Unless a file has that name, as it could before the word meant anything.
@@ -517,11 +531,6 @@ class FitOptions(TableOptions):
             self.given_response = read_response(self.response)
 
     def _check_combinations(self) -> None:
-        if self.repair and not (self.settings.learns or self.settings.prior):
-            raise AntipodalError(
-                "--repair needs a prior, to stand in for the measurements that it "
-                "leaves out. Add --smooth auto or --smooth joint."
-            )
         for name in ("participant_label", "session_id", "join_runs"):
             if getattr(self, name) and not self.bids:
                 raise AntipodalError(f"--{name} needs --bids, and a BIDS folder.")
@@ -532,23 +541,21 @@ class FitOptions(TableOptions):
             )
         self._check_distortion()
         moves = self.correct_motion or self.corrects_distortion
-        corrects = moves or self.correct_gain or self.repair
+        corrects = moves or self.correct_gain or self.repair or self.correct_axes
         if self.out_corrected is not None and not corrects:
             raise AntipodalError(
                 "--out_corrected needs a correction: add --correct_motion, "
-                "--correct_distortion, --correct_gain or --repair."
+                "--correct_distortion, --correct_gain, --correct_axes or --repair."
             )
         shows_motion = self.out_motion or self.out_report or self.out_summary
         if self.phase_axis is not None and not (moves or shows_motion):
             raise AntipodalError(
                 "--phase_axis is only for --correct_motion: give that too."
             )
-        if self.out_report is not None:
-            require_extra("plot", "--out_report")
         if self.scheduler is not None:
             if self.jobs > 1:
                 raise AntipodalError("Use either --jobs or --scheduler, not both.")
-            require_extra("cluster", "--scheduler")
+            _require_dask()
 
     def _check_distortion(self) -> None:
         if self.reverse is not None and self.fieldmap is not None:

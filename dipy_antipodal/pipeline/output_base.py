@@ -250,6 +250,11 @@ class ImageOutput(Output):
         axes = f", {self.settings.sh_basis}, {self.inputs.frame} frame"
         return f"{SIGNATURE} {self.title}{axes if self.holds_harmonics else ''}"
 
+    @property
+    def is_symmetric_matrix(self) -> bool:
+        """Whether its volumes are the lower triangle of a 3 x 3 matrix, by rows."""
+        return False
+
     def volumes_in(self, run: Run) -> int:
         """Return `n_volumes`, less any that the scan turned out to lack."""
         return self.n_volumes
@@ -288,7 +293,13 @@ class ImageOutput(Output):
         path = run.staging[self.path]
         count = self.volumes_in(run)
         n_volumes = None if self.is_3d else count
-        header = output_header(image, n_volumes, self.description, self.keeps_timing)
+        header = output_header(
+            image,
+            n_volumes,
+            self.description,
+            self.keeps_timing,
+            self.is_symmetric_matrix,
+        )
         file: GzipWriter | PlainWriter
         if self.path.suffix == ".gz":
             file = GzipWriter(path, header, image.n_voxels, run.spool)

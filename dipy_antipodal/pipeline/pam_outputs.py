@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dipy_antipodal.acquisition.table import change_of_frame, is_flipped
+from dipy_antipodal.acquisition.table import is_flipped
 from dipy_antipodal.messages import warn
 from dipy_antipodal.pipeline.inputs import ScanInputs
 from dipy_antipodal.pipeline.output_base import Output, Run, Writer, finite_values
@@ -83,7 +83,7 @@ class FodPamOutput(PamOutput):
 
     @cached_property
     def _to_dipy(self) -> np.ndarray:
-        turn = change_of_frame(self.inputs.frame, "voxel", self.inputs.image.affine)
+        turn = self.inputs.turn_to("voxel")
         own = convert_sh(np.eye(self.n_volumes), self.settings.sh_basis, DEFAULT_BASIS)
         return rotate_sh(own, turn, DEFAULT_BASIS).T.astype(np.float32)
 

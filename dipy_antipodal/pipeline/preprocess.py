@@ -21,7 +21,7 @@ from dipy_antipodal.pipeline.in_memory import (
     correct_in_memory,
     open_in_memory,
 )
-from dipy_antipodal.pipeline.presets import TRACKING
+from dipy_antipodal.pipeline.presets import PRESET_STEPS
 
 
 @pickled_by_public_name
@@ -36,7 +36,7 @@ class PreprocessedScan:
         was lost is not in it.
     gtab : GradientTable
         Its table, with each direction turned as the head was, in the same frame as the
-        table that was given.
+        table that was given. If the axes were mended, it is the mended table.
     mask : ndarray of bool, shape (x, y, z)
         The brain, or the mask that was given. With neither, it is true everywhere.
     steps : dict of str to StepRecord
@@ -94,8 +94,9 @@ def preprocess(
     """Correct a raw head as ``--preset tracking`` does before its fit.
 
     Lost volumes and slices are kept out, the brain is found, the gain is evened out,
-    and head motion and eddy currents are corrected. The slices and the table's axes are
-    checked. A step that the scan cannot support is left out, with a warning.
+    and head motion and eddy currents are corrected. Bad slices are repaired, and a
+    table with flipped or swapped axes is mended. Distortion is corrected if there are
+    the means. A step that the scan cannot support is left out, with a warning.
 
     Parameters
     ----------
@@ -104,7 +105,8 @@ def preprocess(
     gtab : GradientTable
         Its table, with n volumes.
     without : str or iterable of str, optional
-        Steps to leave out, among "mask", "gain" and "motion".
+        Steps to leave out, among "mask", "gain", "motion", "distortion", "repair" and
+        "axes".
     mask : nibabel image or array_like, shape (x, y, z), optional
         A mask of your own, which is used in place of the brain that would be found.
     reverse : nibabel image, array_like, path or (image, GradientTable), optional
@@ -124,6 +126,11 @@ def preprocess(
     Returns
     -------
     PreprocessedScan
+
+    Raises
+    ------
+    AntipodalError
+        If too little of the scan is left, or its table does not explain it.
 
     Notes
     -----
@@ -147,7 +154,7 @@ def preprocess(
     >>> bool(np.all(scan.mask == ball))
     True
     """
-    corrections = _corrections(without)
+    corrections, declined = _corrections(without)
     if mask is not None:
         corrections -= {"mask"}
     given = open_in_memory(image, gtab, mask, frame, voxel_size)
@@ -155,11 +162,15 @@ def preprocess(
         check_choice("phase_direction", phase_direction, DIRECTIONS)
     readout = None if readout_time is None else checked_readout(readout_time)
     encoding = given_encoding(phase_direction, readout, axis_name(phase_axis))
-    given = with_field(given, reverse, fieldmap, encoding)
-    always = {"values", "distortion"} if given.field_source else {"values"}
+    always = {"values"}
+    if reverse is not None or fieldmap is not None:
+        always.add("distortion")
+    if "distortion" in corrections | always:
+        given = with_field(given, reverse, fieldmap, encoding)
     request = Request(
         corrections | always,
-        optional=corrections,
+        optional=corrections - always,
+        declined=declined,
         checks=frozenset({"volumes", "axes"}),
         may_drop_volumes=True,
         field_source=given.field_source,
@@ -182,10 +193,14 @@ def preprocess(
     )
 
 
-def _corrections(without: str | Iterable[str] | None) -> frozenset[str]:
-    """Name the preset's steps, less those that are to be left out."""
-    names = dict.fromkeys(step.name for step in STEPS if step.option in TRACKING)
+def _corrections(
+    without: str | Iterable[str] | None,
+) -> tuple[frozenset[str], frozenset[str]]:
+    """Name the preset's steps that are to run, and those that are to be left out."""
+    words = {option: word for word, option in PRESET_STEPS.items()}
+    steps = {words[s.option]: s.name for s in STEPS if s.option in words and s.option}
     left_out = [without] if isinstance(without, str) else list(without or ())
-    for name in left_out:
-        check_choice("without", name, names)
-    return frozenset(names.keys() - left_out)
+    for word in left_out:
+        check_choice("without", word, steps)
+    declined = frozenset(steps[word] for word in left_out)
+    return frozenset(steps.values()) - declined, declined

@@ -2,12 +2,11 @@
 
 import os
 from collections.abc import Iterable
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from dipy_antipodal.io.responses import read_response
-from dipy_antipodal.messages import inform, warn
+from dipy_antipodal.messages import inform
 from dipy_antipodal.pipeline.option_files import read_smoothing
 from dipy_antipodal.scan.given_responses import count_tissues
 
@@ -17,6 +16,9 @@ TRACKING: dict[str, Any] = {
     "mask": AUTO,
     "correct_motion": True,
     "correct_gain": True,
+    "repair": True,
+    "correct_axes": True,
+    "correct_distortion": True,
     "smooth": "joint",
     "spatial": True,
     "n_tissues": 3,
@@ -26,7 +28,6 @@ TRACKING: dict[str, Any] = {
 }
 """What ``--preset tracking`` is short for."""
 STUDY: dict[str, Any] = TRACKING | {
-    "correct_distortion": True,
     "out_corrected": "corrected.nii.gz",
     "out_fieldmap": "fieldmap.nii.gz",
     "out_motion": "motion.tsv",
@@ -42,6 +43,8 @@ PRESET_STEPS = {
     "mask": "mask",
     "motion": "correct_motion",
     "gain": "correct_gain",
+    "repair": "repair",
+    "axes": "correct_axes",
     "distortion": "correct_distortion",
     "spatial": "spatial",
     "bias": "correct_bias",
@@ -66,11 +69,6 @@ def added_by_preset(
     left_out |= given.keys() | ruled_out
     options = PRESET_OPTIONS[preset]
     added = {name: value for name, value in options.items() if name not in left_out}
-    if "out_report" in added and not find_spec("matplotlib"):
-        del added["out_report"]
-        warn(
-            "The report is left out, since it needs matplotlib: pip install matplotlib"
-        )
     inform(f"--preset {preset} adds {as_flags(added)}.")
     for name in sorted(ruled_out & {"spatial", "correct_bias"}):
         inform(f"It leaves out --{name}, which your other options do not allow.")
@@ -105,7 +103,8 @@ def _ruled_out(given: dict[str, Any], left_out: set[str]) -> set[str]:
     has_source = given.get("reverse") or given.get("fieldmap")
     if is_off("correct_distortion") and not has_source:
         ruled_out.add("out_fieldmap")
-        if is_off("correct_motion") and is_off("correct_gain"):
+        corrections = ("correct_motion", "correct_gain", "repair", "correct_axes")
+        if all(map(is_off, corrections)):
             ruled_out.add("out_corrected")
     if has_source:  # which the user gave, so it may not be left out in silence
         ruled_out.add("correct_distortion")

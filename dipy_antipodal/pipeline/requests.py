@@ -6,6 +6,7 @@ from dipy_antipodal.corrections.sequence import ALL_CHECKS, STEPS
 from dipy_antipodal.corrections.step import Request
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.pipeline.options import FitOptions
+from dipy_antipodal.pipeline.presets import PRESET_STEPS
 from dipy_antipodal.reconst.driver import pools_shells
 
 # The steps that look at a scan for the sake of an option.
@@ -34,19 +35,25 @@ def request_of(options: FitOptions) -> Request:
         n: steps for n, steps in _NEEDED.items() if n not in options.from_preset
     }
     corrections = frozenset(step.name for step in asked)
+    if any(step.changes_values for step in asked):
+        corrections |= {"values"}
+    checks = called_for(_CHECKS | _NEEDED)
     is_joint = pools_shells(options.settings)
     if is_joint:  # where a lost volume would spread to every shell
-        corrections |= {"values"}
+        checks |= {"values"}
+    turned_off = {PRESET_STEPS[word] for word in options.without or ()}
     return Request(
         corrections=corrections,
         optional=frozenset(s.name for s in asked if s.option in options.from_preset),
-        checks=called_for(_CHECKS | _NEEDED),
+        checks=checks,
         needed=called_for(insisted),
+        declined=frozenset(s.name for s in STEPS if s.option in turned_off)
+        - corrections,
         sees_all_shells=is_joint
         or options.correct_motion
         or options.corrects_distortion,
         # Only that fit keeps its order with any number of directions.
-        may_drop_volumes=is_joint and not options.repair,
+        may_drop_volumes=is_joint,
         prior=options.settings.prior,
     )
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from dipy_antipodal import migration
 from dipy_antipodal.acquisition.shells import find_shells
+from dipy_antipodal.acquisition.table import is_flipped
 from dipy_antipodal.corrections.step import LEFT_OUT
 from dipy_antipodal.declarations import Json
-from dipy_antipodal.io.image import SIGNATURE, is_damaged, read_description
+from dipy_antipodal.io.image import SIGNATURE, is_damaged, read_description, read_image
 from dipy_antipodal.io.metadata import AXES
 from dipy_antipodal.io.names import NIFTI_SUFFIXES, with_extension
 from dipy_antipodal.io.sidecar import fingerprint, has_form, name_from, read_sidecar
@@ -105,7 +106,7 @@ def _inspect(plan: Plan, shell: int) -> _Found:
     files = plan.files_of(shell)
     signal = files[0].path
     paths = [file.path for file in files]
-    stored = {f.sidecar: _sidecar_or_none(f.sidecar) for f in files if f.sidecar}
+    stored = {f.sidecar: sidecar_or_none(f.sidecar) for f in files if f.sidecar}
     sidecars = {path for path, content in stored.items() if content}
     main_sidecar = with_extension(signal, ".json")
     content = stored[main_sidecar]
@@ -113,7 +114,8 @@ def _inspect(plan: Plan, shell: int) -> _Found:
         sidecars.discard(main_sidecar)
         ours = {path for path in paths if read_description(path).startswith(SIGNATURE)}
         return _Found(False, ours | sidecars if signal in ours else set())
-    if difference := _difference(content, plan, shell):
+    difference = changed_default(signal, content, plan.options)
+    if difference := difference or _difference(content, plan, shell):
         if plan.options.force:
             return _Found(False, set())
         raise AntipodalError(
@@ -157,7 +159,7 @@ def _outdated_files(plan: Plan) -> list[Path]:
     earlier: set[str] = set()
     replaced = [file.sidecar for file in plan.images]
     for sidecar in replaced + (_under_other_names(plan) if plan.options.force else []):
-        content = _sidecar_or_none(sidecar) or {}
+        content = sidecar_or_none(sidecar) or {}
         names = [*content.get("Outputs", ()), *content.get("Outdated", ())]
         earlier |= {os.path.normpath(sidecar.parent / name) for name in names}
     # `_check_shared_sidecars` speaks of these.
@@ -173,7 +175,7 @@ def _under_other_names(plan: Plan) -> list[Path]:
         return re.sub(r"_b\d+$|(?<=_model-antipodal)b\d+", "", path.stem)
 
     def volumes(path: Path) -> set[int]:
-        model = (_sidecar_or_none(path) or {}).get("Model", {})
+        model = (sidecar_or_none(path) or {}).get("Model", {})
         return set(model.get("Parameters", {}).get("Volumes", ()))
 
     own = with_extension(plan.files[0].path, ".json")
@@ -187,7 +189,7 @@ def _under_other_names(plan: Plan) -> list[Path]:
     ]
 
 
-def _sidecar_or_none(path: Path) -> Json | None:
+def sidecar_or_none(path: Path) -> Json | None:
     """Read a sidecar, unless it is missing, foreign, or edited out of its form."""
     try:
         content = read_sidecar(path)
@@ -195,6 +197,33 @@ def _sidecar_or_none(path: Path) -> Json | None:
         return None
     form = _SIGNAL_FORM if content.get("Quantity") == "signal" else _FORM
     return migration.upgraded_sidecar(content) if has_form(content, form) else None
+
+
+def changed_default(signal: Path, sidecar: Json, options: FitOptions) -> str | None:
+    """Name an earlier release's default that makes a stored result unlike a new one."""
+    if not migration.has_old_defaults(sidecar):
+        return None
+    release = f"release {sidecar['GeneratedBy'].get('Version')}"
+    stored = sidecar["Settings"]
+    if any(not stored.get(n) for n in {"repair", "correct_axes"} & options.from_preset):
+        return f"{release}, whose presets neither repaired every scan nor mended tables"
+    is_default_frame = options.sh_frame is None and not options.mrtrix
+    if is_default_frame and stored.get("sh_frame") == "bvec" and _is_mirrored(signal):
+        return (
+            f"{release}, whose default frame was bvec. On a right-handed image, that "
+            "is the mirror image of today's default, voxel"
+        )
+    if options.out_tensor and migration.has_old_tensor(sidecar):
+        return f"{release}, which stored the tensor in another layout"
+    return None
+
+
+def _is_mirrored(signal: Path) -> bool:
+    """Tell whether the frames bvec and voxel differ for a stored image."""
+    try:
+        return is_flipped(read_image(signal).affine)
+    except AntipodalError:
+        return False
 
 
 def _options_without_effect(sidecar: Json, plan: Plan) -> set[str]:
@@ -213,6 +242,8 @@ def _left_out(sidecar: Json, plan: Plan) -> list[str]:
     inputs = plan.inputs
     shells = find_shells(inputs.table)
     cannot = [s.name for s in inputs.steps if s.why_not(inputs.image.grid, shells)]
+    if inputs.request.field_source is None:
+        cannot.append("distortion")
     steps = sidecar.get("Steps", {})
     return cannot + [name for name in steps if steps[name]["Status"] == LEFT_OUT]
 
@@ -222,6 +253,9 @@ def _difference(sidecar: Json, plan: Plan, shell: int) -> str | None:
     # An option that is newer than the sidecar had its default then.
     stored = FitOptions().record() | sidecar.get("Settings", {})
     unused = _options_without_effect(sidecar, plan)
+    frames = {stored["sh_frame"], plan.options.frame}
+    if frames == {"bvec", "voxel"} and not is_flipped(plan.inputs.image.affine):
+        unused.add("sh_frame")  # they are the same axes
     if not stored["correct_motion"] and "Motion" not in sidecar:
         unused.add("phase_axis")
     for name, value in settings_that_ran(

@@ -94,9 +94,7 @@ def prepare(inputs: ScanInputs, work: Workspace) -> Learnt:
     )
     announce(whole.records | state.records)
 
-    # Checks mend the scan too, for their own sake.
-    scan = state.scan if inputs.request.corrections else measured
-    fitter = Fitter(scan, options.settings, options.noise)
+    fitter = Fitter(state.scan, options.settings, options.noise)
     if state.repair and options.repair and state.unmoved is None:
         # It learnt from a first repair, and may now make a better one.
         state.repair.predict_with(fitter.estimators[0])
@@ -135,8 +133,13 @@ def _write_outputs(plan: Plan, run: Run, work: Workspace) -> None:
     calibration = run.learnt.calibration
     deconvolver = None if calibration is None else calibration.deconvolver
 
+    # The steps may have found the table's axes to be other than was planned.
+    acquisition = run.learnt.steps.acquisition
+    table = plan.inputs.table.turned(acquisition.mend)
+    inputs = replace(plan.inputs, acquisition=acquisition, table=table)
+
     def open_output(file: Output) -> Writer:
-        writer = file.open(run)
+        writer = replace(file, inputs=inputs).open(run)
         work.open_files.callback(writer.close)
         return writer
 

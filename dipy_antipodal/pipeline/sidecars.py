@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import nibabel
+import numpy
+import scipy
+
 from dipy_antipodal.corrections.sequence import facts_in, faults_in, left_out
 from dipy_antipodal.corrections.step import Records
 from dipy_antipodal.declarations import Json
@@ -53,6 +57,8 @@ def write_sidecars(plan: Plan, run: Run) -> None:
             }
         )
         content |= steps
+        if plan.inputs.preprocessed_by:
+            content["PreprocessedBy"] = plan.inputs.preprocessed_by
         if plan.outdated:
             content["Outdated"] = [name_from(file.sidecar, p) for p in plan.outdated]
         write_json(run.staging[file.sidecar], content)
@@ -63,7 +69,11 @@ def _describe_image(file: ImageOutput, run: Run) -> Json:
     fitter = run.learnt.fitter
     content: Json = {
         "FormatVersion": FORMAT_VERSION,
-        "GeneratedBy": {"Name": SIGNATURE, "Version": __version__},
+        "GeneratedBy": {
+            "Name": SIGNATURE,
+            "Version": __version__,
+            "Libraries": _libraries(),
+        },
         "Quantity": file.quantity,
     }
     if file.holds_harmonics:
@@ -90,6 +100,15 @@ def _describe_image(file: ImageOutput, run: Run) -> Json:
     if file.method_url:
         content["Model"]["URL"] = file.method_url
     return content
+
+
+def _libraries() -> dict[str, str]:
+    """Return the versions that the fit ran on. None of these imports is slow."""
+    return {
+        "NumPy": numpy.__version__,
+        "SciPy": scipy.__version__,
+        "NiBabel": nibabel.__version__,
+    }
 
 
 def _describe_fit(file: ImageOutput, design: Design, estimator: Estimator) -> Json:

@@ -13,6 +13,7 @@ from dipy_antipodal.acquisition.shells import tight_clusters
 from dipy_antipodal.acquisition.table import Table, change_of_frame, from_bvec_frame
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.io.bids import described_name
+from dipy_antipodal.io.conventions import is_named_as_by_qsiprep
 from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.scanner import FORMATS
 from dipy_antipodal.io.sidecar import is_strict_json
@@ -36,6 +37,8 @@ _OF_A_FIT = (
     "Quality",
     "Motion",
     "LostData",
+    "Convention",
+    "PreprocessedBy",
     "Distortion",
     "Measures",
     "Outdated",
@@ -66,7 +69,8 @@ class _ScanOutput(ImageOutput):
         path = cls._path(inputs, kind, name, None)
         image = cls(inputs, kind, path)
         files: list[Output] = [image]
-        has_b = inputs.options.grad or inputs.options.preset == "study"
+        is_ambiguous = is_named_as_by_qsiprep(with_extension(path, ".bvec"))
+        has_b = inputs.options.grad or inputs.options.preset == "study" or is_ambiguous
         for ending in ("bval", "bvec", "b") if has_b else ("bval", "bvec"):
             beside = with_extension(path, f".{ending}")
             files.append(_TableFile(inputs, f"{kind}_{ending}", beside, image=image))
@@ -98,11 +102,19 @@ class _TableFile(Output):
 
     def open(self, run: Run) -> Writer:
         ending = self.path.suffix
-        name, frame = ("mrtrix", "world") if ending == ".b" else ("fsl", "bvec")
-        turn = change_of_frame(self.inputs.frame, frame, self.inputs.image.affine)
-        text = FORMATS[name](self.image.table(run).turned(turn)).files[ending]
+        table = replace(self.image, inputs=self.inputs).table(run)
+        form = FORMATS["mrtrix" if ending == ".b" else "fsl"]
+        text = form(table.turned(self._turn())).files[ending]
         run.staging[self.path].write_text(text, "ascii")
         return Writer()
+
+    def _turn(self) -> np.ndarray:
+        """Return what takes the coefficients' axes to those that its readers expect."""
+        if self.path.suffix == ".b":
+            return self.inputs.turn_to("world")
+        if is_named_as_by_qsiprep(self.path):
+            return self.inputs.turn_to("voxel")
+        return change_of_frame(self.inputs.frame, "bvec", self.inputs.image.affine)
 
 
 class CorrectedOutput(_ScanOutput):

@@ -44,6 +44,7 @@ def _judge(entry: Entry) -> tuple[int, str, str]:
         (found.motion_matters and not found.motion_corrected, "bad", "head moves"),
         (found.bad_slices != found.repaired_slices, "bad", "bad slices"),
         (other_faults(entry.sidecar), "bad", "damaged data"),
+        (found.axes == "mended", "doubtful", "axes mended"),
         (entry.outliers, "doubtful", "unlike the others"),
         (found.bad_slices, "doubtful", "repaired"),
         (is_fitted and not found.checked_slices, "doubtful", "unchecked"),
@@ -127,7 +128,10 @@ def _row(entry: Entry) -> str:
     if entry.report:
         link = quote(entry.report, errors="surrogateescape")
         name = f'<a href="{link}">{name}</a>'
-    axes = f"should be ({found.axes_change})" if found.axes_change else found.axes
+    axes = found.axes
+    if found.axes_change:
+        verb = "mended to" if axes == "mended" else "should be"
+        axes = f"{verb} ({found.axes_change})"
     slices = []
     if found.checked_slices:
         extras = {

@@ -80,7 +80,7 @@ def other_faults(sidecar: Json) -> dict[str, str]:
 class QualityFigures:
     """What a sidecar's ``Quality`` and ``Motion`` come to. None is not checked."""
 
-    axes: str | None = None  # the verdict, or "suspect"
+    axes: str | None = None  # the verdict, "suspect" or "mended"
     axes_change: str | None = None
     checked_slices: int | None = None
     bad_slices: int | None = None
@@ -110,15 +110,19 @@ class QualityFigures:
             return found
         axes = quality["Axes"] or {}
         outliers = quality["Outliers"]
-        is_suspect = axes.get("Suspect") and not axes["Change"]
+        verdict = axes.get("Verdict")
+        if axes.get("Corrected"):
+            verdict = "mended"
+        elif axes.get("Suspect") and not axes["Change"]:
+            verdict = "suspect"
         gain = quality.get("Gain")
         steps = [step["Factor"] - 1 for step in gain["Steps"]] if gain else []
         return replace(
             found,
             gain_step=None if gain is None else max(steps, key=abs, default=0.0),
             gain_drift=None if gain is None else gain["Drift"],
-            gain_corrected=None if gain is None else gain["Corrected"],
-            axes="suspect" if is_suspect else axes.get("Verdict"),
+            gain_corrected=gain and gain["Corrected"] and bool(steps or gain["Drift"]),
+            axes=verdict,
             axes_change=axes.get("Change"),
             checked_slices=quality["CheckedSlices"],
             bad_slices=len(outliers),

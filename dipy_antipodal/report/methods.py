@@ -1,7 +1,7 @@
 """A paragraph for a paper, made from the records of the steps that really ran."""
 
+from collections import defaultdict
 from collections.abc import Callable
-from importlib.metadata import version
 from typing import NamedTuple
 
 from dipy_antipodal.declarations import Json
@@ -95,10 +95,49 @@ class ScanRecord(NamedTuple):
         )
 
 
+def _earlier_work(scan: ScanRecord) -> str | None:
+    if maker := scan.signal.get("PreprocessedBy"):
+        return f"The input had been preprocessed elsewhere, by {maker}"
+    return None
+
+
+def _overflow(scan: ScanRecord) -> str | None:
+    found = scan.signal.get("LostData", {})
+    if found.get("Corrected") and found.get("Overflow"):
+        return "Values that had overflowed were unwrapped"
+    return None
+
+
+def _uneven_slices(scan: ScanRecord) -> str | None:
+    found = scan.signal.get("LostData", {})
+    if found.get("Corrected") and found.get("UnevenSlices"):
+        return "Slices that were dim in every volume were scaled to their neighbours"
+    return None
+
+
 def _lost_data(scan: ScanRecord) -> str | None:
-    if not scan.has_corrected("values"):
+    found = scan.signal.get("LostData", {})
+    if found.get("Corrected") and (found["Volumes"] or found["Slices"]):
+        return "Volumes or slices that were lost or spoilt were left out or predicted"
+    return "Volumes that were lost were left out" if found.get("Dropped") else None
+
+
+def _convention(scan: ScanRecord) -> str | None:
+    if not scan.has_corrected("convention"):
         return None
-    return "Volumes or slices whose signal was lost were left out or predicted"
+    is_fsl = scan.signal["Convention"]["Frame"] == "bvec"
+    axes = "FSL's convention" if is_fsl else "the image's own axes"
+    return f"The anatomy showed the gradient directions to be given in {axes}"
+
+
+def _axes(scan: ScanRecord) -> str | None:
+    if not scan.has_corrected("axes"):
+        return None
+    change = scan.signal["Quality"]["Axes"]["Change"]
+    return (
+        "The axes of the gradient table contradicted the anatomy, so each vector "
+        f"(x, y, z) was replaced by ({change})"
+    )
 
 
 def _gain(scan: ScanRecord) -> str | None:
@@ -117,13 +156,14 @@ def _motion(scan: ScanRecord) -> str | None:
         )
     if motion and scan.signal["Settings"].get("correct_motion"):
         return "Head motion was measured, and was too small to be worth resampling"
-    return "Head motion was not corrected"
+    return None if _earlier_work(scan) else "Head motion was not corrected"
 
 
 def _distortion(scan: ScanRecord) -> str | None:
     source = scan.signal.get("Distortion", {}).get("Source")
     if source is None:
-        return "Susceptibility distortion was not corrected"
+        is_raw = not _earlier_work(scan)
+        return "Susceptibility distortion was not corrected" if is_raw else None
     if source == "field map":
         return (
             "Susceptibility distortion was corrected from a field map (Jezzard and "
@@ -220,22 +260,30 @@ def _fibres(scan: ScanRecord) -> str | None:
 
 
 _SENTENCES: list[Callable[[ScanRecord], str | None]] = [
-    *(_lost_data, _gain, _motion, _distortion, _resampling, _slices, _mask),
+    *(_earlier_work, _overflow, _uneven_slices, _lost_data, _convention, _axes),
+    *(_gain, _motion, _distortion, _resampling, _slices, _mask),
     *(_noise, _tensor, _signal, _fibres),
 ]
 
 
+def _software(scans: list[ScanRecord]) -> str:
+    """Name the versions that fitted the scans, as far as their sidecars have them."""
+    versions = defaultdict(set)
+    for scan in scans:
+        maker = scan.signal["GeneratedBy"]
+        found = {maker["Name"]: maker["Version"], **maker.get("Libraries", {})}
+        for name, version in found.items():
+            versions[name].add(version)
+    own, *libraries = (f"{n} {' and '.join(sorted(v))}" for n, v in versions.items())
+    return f"{own}, on {', '.join(libraries)}" if libraries else own
+
+
 def methods_text(scans: list[ScanRecord]) -> str:
     """Return the page. What did not hold for every scan says for how many it did."""
-    versions = sorted({scan.signal["GeneratedBy"]["Version"] for scan in scans})
-    libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("NumPy", "SciPy", "NiBabel")
-    )
     sentences = [
         f"The diffusion data ({counted(len(scans), 'scan')}) were processed with "
-        f"dipy-antipodal {' and '.join(versions)}, which derives from the work of "
-        f"Bates et al., 2015, and builds on DIPY {version('dipy')} (Garyfallidis et "
-        f"al., 2014), {libraries}."
+        f"{_software(scans)}. It is a plugin for DIPY (Garyfallidis et al., 2014), and "
+        "derives from the work of Bates et al., 2015."
     ]
     for describe in _SENTENCES:
         said = [text for text in map(describe, scans) if text]

@@ -6,7 +6,6 @@ from html import escape
 import numpy as np
 from matplotlib.figure import Figure
 
-from dipy_antipodal.acquisition.table import change_of_frame
 from dipy_antipodal.checks.slice_model import LEAST_CHANGE, LEAST_SCORE
 from dipy_antipodal.corrections.motion.poses import Motion
 from dipy_antipodal.corrections.sequence import facts_in, faults_in
@@ -79,10 +78,11 @@ class Report:
             "basis": methods[0].sh_basis,
             "frame": frame,
         }
-        self.voxel_to_frame = change_of_frame("voxel", frame, image.affine)
+        to_voxel = state.acquisition.to_voxel
+        self.voxel_to_frame = to_voxel.T
         self.frame_to_world = None  # unless the header says
         if image.is_oriented:
-            self.frame_to_world = change_of_frame(frame, "world", image.affine)
+            self.frame_to_world = state.acquisition.to_world @ to_voxel
         affine = image.affine if image.is_oriented else None
         field = state.anisotropy
         self.geometry = Geometry(image.grid, self.scan.spacing, affine)
@@ -177,6 +177,9 @@ def _mask_section(report: Report) -> list[str]:
 
 def _axes_section(report: Report) -> list[str]:
     record = report.records["axes"]
+    verdict = record.facts["Quality"]["Axes"]["Verdict"]
+    if record.status == CORRECTED:
+        verdict = "mended"
     shell = max(report.shells, key=lambda shell: len(shell.design.shell.volumes))
     to_world = report.frame_to_world
     key = "Red runs left to right, green back to front, and blue up and down."
@@ -184,7 +187,7 @@ def _axes_section(report: Report) -> list[str]:
         to_world = report.voxel_to_frame.T
         key = "The header gives no anatomical axes: red is i, green j, and blue k."
     return [
-        f"<h2>Axes: {record.facts['Quality']['Axes']['Verdict']}</h2>",
+        f"<h2>Axes: {verdict}</h2>",
         f"<p>{escape(record.summary)}</p>",
         _figure(
             figures.direction_figure(shell.maps, to_world),
@@ -416,6 +419,8 @@ def _headline(records: Records, warned: bool) -> tuple[str, str]:
     quality = facts_in(records)["Quality"]
     if faults := faults_in(records):
         return "bad", f"{', and '.join(faults).capitalize()}."
+    if quality["Axes"]["Corrected"]:
+        return "doubtful", "The table's axes were wrong, and have been mended."
     if quality["Outliers"]:
         return "doubtful", "Some slices were bad, and have been repaired."
     if quality["Axes"]["Verdict"] == "undecided" or not quality["CheckedSlices"]:

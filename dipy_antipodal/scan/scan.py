@@ -19,6 +19,7 @@ from dipy_antipodal.scan.voxels import (
     Mapper,
     MaskedVoxels,
     Voxels,
+    pick_by_reading,
     runs_of,
     spacing_of,
 )
@@ -46,6 +47,9 @@ class Acquisition(NamedTuple):
     run_starts: Collection[int] = ()  # the volumes at which joined runs begin
     # (volumes, 4, 4), from the scan's voxels to each volume's, if the runs lie apart
     placements: np.ndarray | None = None
+    # The frame that its bvec file is taken to be in, if the anatomy may overrule that.
+    convention: str | None = None
+    mend: np.ndarray = np.eye(3)  # what the steps have done to the table's axes
 
     def without_unseen(self, flags: np.ndarray) -> np.ndarray:
         """Clear `flags` (slices, volumes) where a run lay out of view."""
@@ -105,7 +109,10 @@ class Scan:
 
     def turned(self, matrix: np.ndarray) -> "Scan":
         """Return the scan with its table in other axes, by an orthogonal (3, 3)."""
-        vectors = self.table.bvecs @ matrix.T
+        return self.with_vectors(self.table.bvecs @ matrix.T)
+
+    def with_vectors(self, vectors: np.ndarray) -> "Scan":
+        """Return the scan with other gradient `vectors` (n, 3)."""
         return self._sharing_brain(self.realigned(self.voxels, vectors))
 
     def realigned(self, voxels: Voxels, vectors: np.ndarray) -> "Scan":
@@ -198,6 +205,21 @@ class Scan:
             return work(run.start, self.voxels.read(run.start, run.stop))
 
         return self.mapper(read_and_work, runs_of(self.voxels))
+
+    def values_at(self, positions: np.ndarray, as_measured: bool = False) -> np.ndarray:
+        """Return all volumes at rising `positions` of an image, (volumes, voxels).
+
+        With `as_measured`, a value that was predicted gets a measurement's noise.
+        """
+
+        def read(run: range) -> np.ndarray:
+            own = positions[(positions >= run.start) & (positions < run.stop)]
+            if as_measured:
+                return self.voxels.pick(own).data
+            return pick_by_reading(self.voxels, own).data
+
+        runs = [run for run in runs_of(self.voxels) if run.stop > positions[0]]
+        return np.hstack(list(self.mapper(read, runs)), dtype=float)
 
     @cached_property
     def sample(self) -> Sample:

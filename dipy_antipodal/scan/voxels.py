@@ -14,6 +14,8 @@ BLOCK = 2000
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 """The built-in `map`, or a thread pool's. Results never depend on which."""
 
+Conversion = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
 _MILLIMETRES = {1: 1000, 3: 0.001}  # in a metre and a micron, by their NIfTI codes
 _SMALLEST_VOXEL = 0.01  # mm
 _LARGEST_VOXEL = 50
@@ -111,6 +113,38 @@ class VoxelLayer:
     def volume(self, index: int) -> np.ndarray:
         """Return one whole volume."""
         return self.source.volume(index)
+
+
+class ConvertedVoxels(VoxelLayer):
+    """An image whose values are each changed by a function, in floating point.
+
+    `convert` takes values (volumes, voxels), the numbers of those volumes, and the
+    positions of those voxels. It returns a new array.
+    """
+
+    def __init__(self, source: Voxels, convert: Conversion) -> None:
+        super().__init__(source)
+        self._convert = convert
+
+    def read(self, start: int, stop: int) -> Block:
+        """Return a run of voxels."""
+        return self._converted(self.source.read(start, stop), np.arange(start, stop))
+
+    def pick(self, positions: np.ndarray) -> Block:
+        """Return some voxels to learn from."""
+        return self._converted(self.source.pick(positions), positions)
+
+    def volume(self, index: int) -> np.ndarray:
+        """Return one whole volume."""
+        image = self.source.volume(index)
+        values = image.astype(self.dtype).reshape(1, -1, order="F")
+        values = self._convert(values, np.array([index]), np.arange(image.size))
+        return values.astype(self.dtype, copy=False).reshape(image.shape, order="F")
+
+    def _converted(self, block: Block, positions: np.ndarray) -> Block:
+        values = block.data.astype(self.dtype, copy=False)
+        values = self._convert(values, np.arange(self.n_volumes), positions)
+        return block._replace(data=values.astype(self.dtype, copy=False))
 
 
 class MaskedVoxels(VoxelLayer):

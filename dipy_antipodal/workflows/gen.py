@@ -27,7 +27,6 @@ from dipy_antipodal.messages import (
     collect,
     inform,
     replay,
-    require_extra,
 )
 from dipy_antipodal.sphere.placement import (
     FREE,
@@ -282,7 +281,6 @@ def plot_format(name: Path) -> str:
     """Return the format that ``--out_plot`` asks for, if it can be drawn."""
     if name.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise AntipodalError(f"--out_plot must end in .png, .svg or .pdf; got {name}.")
-    require_extra("plot", "--out_plot")
     return name.suffix[1:].lower()
 
 

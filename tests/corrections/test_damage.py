@@ -141,13 +141,13 @@ def test_a_hole_in_the_only_b0_is_named():
     assert dice(scan.mask, sound().mask) > 0.99
 
 
-def test_a_noisy_volume_and_a_shuffled_table_are_named(rng):
+def test_a_noisy_volume_is_named_unless_it_was_aligned_and_can_be_dropped(rng):
     data = scanned()
     data[..., 4] += rng.normal(0, 4 * SIGMA, GRID)
     assert re.search("predict volume 4 up to .* --exclude 4", prepared(data)[1])
-    order = np.arange(len(GTAB.bvals))
-    order[~GTAB.b0s_mask] = rng.permutation(order[~GTAB.b0s_mask])
-    assert "another order than the volumes" in prepared(scanned()[..., order])[1]
+    scan, said = prepared(data, without=())
+    assert "Volume 4 is unlike all the others" in said
+    assert np.all(scan.data == np.delete(data, 4, axis=3))
 
 
 def test_a_jump_and_motion_across_thick_slices_are_named():

@@ -255,7 +255,7 @@ def test_a_scan_that_hardly_moved_is_not_resampled(fit, check):
     assert "--correct_motion" not in check(scan).succeeded().out
 
 
-@pytest.mark.filterwarnings("ignore:The signal is lost in slices 8, 22 of volume 7")
+@pytest.mark.filterwarnings("ignore:The signal is lost or wrong in slices 8, 22 of")
 def test_a_bad_slice_neither_pulls_nor_leaks():
     truth = moved()
     data = truth.data.copy()

@@ -157,10 +157,6 @@ def test_joint_repairs_a_shell_that_gets_no_output(fitted):
     assert fitted.sidecar["Quality"]["Outliers"] == []
 
 
-def test_it_needs_a_prior_and_enough_tissue(fit, scan):
-    for flags in ((), ("--smooth", 0.006)):
-        fit(scan, "--repair", *flags).refused(
-            "--repair needs a prior", "--smooth auto", code=2
-        )
+def test_it_needs_enough_tissue(fit, scan):
     assert "--repair does nothing" in fit(scan, "--repair", *AUTO).succeeded().err
     fit(scan, *AUTO, "--skip_existing").refused("another --repair")

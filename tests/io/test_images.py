@@ -67,7 +67,7 @@ def test_geometry_is_kept_exactly(codes, fit, gtab, tables):
     for form in ("get_qform", "get_sform", "get_best_affine"):
         assert np.array_equal(getattr(after, form)(), getattr(before, form)())
     assert after.get_xyzt_units() == ("micron", "msec") and after["cal_max"] == 0
-    assert b"descoteaux07_legacy, bvec" in after["descrip"].item()
+    assert b"descoteaux07_legacy, voxel" in after["descrip"].item()
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,8 @@ def test_the_three_frames(handedness, use_grad, fit, gtab, tmp_path):
         source = ["--grad", "grad.b"] * use_grad
         said = fit(scan, *source, "--sh_frame", frame, "--force").succeeded().out
         assert_close(load("sh.nii.gz"), dipy_fit(data, table, 4))
-        assert said.count("x flipped") == (frame == "bvec" and handedness > 0)
+        is_open = frame != "bvec" and handedness > 0 and not use_grad
+        assert said.count("since the anatomy cannot tell") == is_open
         assert "method rings" in said
         encoding = json.loads(Path("sh.json").read_text())["OrientationEncoding"]
         assert encoding["Reference"] == reference
@@ -181,6 +182,7 @@ def test_a_mirrored_odf_earns_a_warning(handedness, fit, gtab, tmp_path):
     scan = write_scan(tmp_path / "d.nii", random_data(gtab), gtab, oblique(handedness))
     assert fit(scan).succeeded().err == ""
     flags = (scan, "--force", "--out_odf", "odf.nii")
-    assert ("--sh_frame voxel" in fit(*flags).succeeded().err) == (handedness > 0)
-    for safe in (("--sh_frame", "voxel"), ("--mrtrix",)):
+    said = fit(*flags, "--sh_frame", "bvec").succeeded().err
+    assert ("--sh_frame voxel" in said) == (handedness > 0)
+    for safe in ((), ("--mrtrix",)):
         assert fit(*flags, *safe).succeeded().err == ""

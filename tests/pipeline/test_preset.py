@@ -46,8 +46,9 @@ from simulated import BRAIN, SHADING, scanned, write_head
 GTAB = antipodal_gradient_table(4, 2000, n_b0=2)
 PRESET = ("--preset", "tracking")
 LONG_FORM = (
-    "--mask auto --correct_motion --correct_gain --smooth joint --spatial --n_tissues "
-    "3 --correct_bias --out_fod fod.nii.gz --out_mask mask.nii.gz"
+    "--mask auto --correct_motion --correct_gain --repair --correct_axes "
+    "--correct_distortion --smooth joint --spatial --n_tissues 3 --correct_bias "
+    "--out_fod fod.nii.gz --out_mask mask.nii.gz"
 )
 GIVEN = [ROOT / f"tests/responses/small_two_shells/{t}.txt" for t in ("wm", "csf")]
 
@@ -84,6 +85,7 @@ def test_a_moving_shaded_head_gives_what_the_long_form_gives(fit, tracked):
     assert f"adds {LONG_FORM}." in log and "beyond repair" not in log
     assert sidecar(folder / "fod.json")["Motion"]["Corrected"]
     long_form = [folder / "dwi.nii", *LONG_FORM.split(), "--mrtrix"]
+    long_form.remove("--correct_distortion")  # for which this scan has no means
     fit(*long_form).succeeded()
     for name in ("sh", "mask", "fod", "fod_gm", "fod_csf", "fod_bias"):
         assert np.all(load(f"{name}.nii.gz") == load(folder / f"{name}.nii.gz")), name
@@ -153,11 +155,12 @@ def test_python_gives_the_presets_scan_mask_and_odfs(tracked):
 def test_python_takes_a_mask_leaves_steps_out_and_checks_the_axes():
     flipped = gradient_table(GTAB.bvals, bvecs=GTAB.bvecs * [1, -1, 1])
     mine = fibres()[1]
-    with pytest.warns(AntipodalWarning, match="axes do not match"):
+    with pytest.warns(AntipodalWarning, match="the table was mended"):
         scan = preprocess(
             nib.Nifti1Image(head(), AFFINE), flipped, without="motion", mask=mine
         )
     assert {"mask", "motion"}.isdisjoint(scan.steps) and np.all(scan.mask == mine)
+    assert_close(np.abs(np.sum(scan.gtab.bvecs * GTAB.bvecs, 1)), GTAB.bvals > 0)
     assert np.all(scan.data == head()) and not np.shares_memory(scan.data, head())
     with pytest.raises(AntipodalError, match="without must be one of mask, gain"):
         preprocess(head(), GTAB, without=["bias"])
@@ -189,11 +192,11 @@ def test_a_sidecar_of_0_4_0_that_claims_a_motion_it_left_out_is_seen_through(fit
     fit(*quick, "--correct_motion").refused("another --correct_motion")
 
 
-def test_it_notices_a_flipped_table(fit):
+def test_it_mends_a_flipped_table(fit):
     flipped = gradient_table(GTAB.bvals, bvecs=GTAB.bvecs * [1, -1, 1])
     write_scan(Path("dwi.nii"), head(), flipped, AFFINE)
     run = fit("dwi.nii", *PRESET, "--smooth", 0, "--without", "motion", "gain")
-    assert "axes do not match the anatomy" in run.succeeded().err
+    assert "became (x, -y, z)" in run.succeeded().err
     assert "leaves out --spatial" in run.out and "add --mrtrix" in run.out
 
 

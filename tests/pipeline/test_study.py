@@ -15,7 +15,6 @@ from dipy.reconst import dti
 
 from anatomy import whole_head
 from dipy_antipodal import antipodal_gradient_table
-from dipy_antipodal.pipeline import presets
 from dipy_antipodal.report.measures import MEASURES
 from dipy_antipodal.workflows.cli import fit_main
 from dipy_antipodal.workflows.fit import make_options
@@ -143,16 +142,14 @@ def test_only_a_figure_that_is_far_off_on_its_bad_side_is_an_outlier():
     assert snr.outliers_among([30, 30, 30, 30, 29]) == snr.outliers_among([30, 5]) == []
 
 
-def test_a_scan_goes_without_what_it_cannot_support(fit, gtab, monkeypatch):
-    monkeypatch.setattr(presets, "find_spec", lambda name: None)
+def test_a_scan_goes_without_what_it_cannot_support(fit, gtab):
     scan = write_scan(Path("dwi.nii"), whole_head(gtab)[:, :, 8:11], gtab)
     said = fit(scan, "--preset", "study", "--smooth", 0).succeeded().err
-    assert "needs matplotlib" in said and "leaves out --correct_motion" in said
+    assert "leaves out --correct_motion" in said
     written = set(files_in(Path()))
     assert {"tensor_fa.nii.gz", "noise.nii.gz", "methods.md", "summary.tsv"} <= written
-    assert not written & {"report.html", "motion.tsv", "fieldmap.nii.gz"}
+    assert not written & {"motion.tsv", "fieldmap.nii.gz"}
     assert "Head motion was not corrected" in Path("methods.md").read_text()
-    monkeypatch.setattr(presets, "find_spec", lambda name: True)
     without = make_options([scan], preset="study", without=["distortion", "motion"])
     assert not (
         without.out_fieldmap or without.out_motion or without.correct_distortion
@@ -167,9 +164,8 @@ def test_the_tensor_is_dipys_of_the_low_shell_however_the_signal_is_fitted(fit):
     gtab = gradient_table(TWO.bvals[low], bvecs=TWO.bvecs[low])
     expected = dti.TensorModel(gtab).fit(data[..., low])
     is_positive = expected.evals[..., 2] > 1e-6
-    assert_close(
-        load("t.nii")[is_positive], expected.lower_triangular()[is_positive], 1e-4
-    )
+    elements = load("t.nii")[is_positive][:, 0]
+    assert_close(elements, expected.lower_triangular()[is_positive], 1e-4)
     for name in ("fa", "md", "ad", "rd"):
         assert_close(load(f"t_{name}.nii"), getattr(expected, name), 2e-3)
     assert_close(load("t_rgb.nii"), expected.color_fa, 2e-3)

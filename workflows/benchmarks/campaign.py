@@ -1,7 +1,10 @@
-"""Damage raw heads at random, and count how often the preset is wrong in silence.
+"""Damage raw heads at random, and count how often the preset is right.
 
 DATA is the folder that holds raw_heads/. Each seed picks a head, and does one harm of
 harms.py to it, or two in a quarter of the runs.
+
+A run that is not right has failed, even if it names the cause. The one exception is a
+harm that nothing could mend, for which a warning or a refusal is all that can be done.
 """
 
 import argparse
@@ -26,7 +29,7 @@ from fod_scoring import correlation, white_matter
 from harms import HARMS, Head
 from scoring import print_table
 
-OUTCOMES = ("right", "warned", "silently wrong")
+OUTCOMES = ("right", "beyond mending", "failed, with a warning", "silently wrong")
 
 
 class Result(NamedTuple):
@@ -101,7 +104,7 @@ def one_run(
     if is_right(*figures):
         outcome = "right"
     elif re.search("|".join(causes), found.warnings, re.I) and not is_crash:
-        outcome = "warned"
+        outcome = OUTCOMES[1] if head.is_beyond_mending else OUTCOMES[2]
     else:
         outcome = "silently wrong"
     details = f"{np.round(figures, 3)} {found.warnings!r}"
@@ -132,9 +135,10 @@ def main() -> None:
     parser.add_argument("data", type=Path, metavar="DATA")
     parser.add_argument("--first", type=int, default=8000, help="the first seed")
     parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--seeds", type=int, nargs="+", help="run only these")
     options = parser.parse_args()
     heads = sorted((options.data / "raw_heads").iterdir())
-    seeds = range(options.first, options.first + options.runs)
+    seeds = options.seeds or range(options.first, options.first + options.runs)
 
     counts: Counter[tuple[str, str]] = Counter()
     runs = ProcessPoolExecutor(2).map(partial(on_raw_head, heads), seeds)

@@ -28,6 +28,7 @@ class Head:
     units: str = "mm"
     mask: np.ndarray | None = None  # a user's own
     spoilt: list[int] = field(default_factory=list)  # volumes that are of no use
+    is_beyond_mending: bool = False  # what was lost is in no other measurement
 
     @property
     def spacing(self) -> np.ndarray:
@@ -105,6 +106,7 @@ def odd_volume(head: Head, rng: Generator) -> str:
 def lost_b0(head: Head, rng: Generator) -> str:
     """Make the whole b0 black, dim or not finite."""
     head.darken((..., 0), _a_factor(rng), rng)
+    head.is_beyond_mending = True
     return "b0"
 
 
@@ -135,7 +137,9 @@ def slices_of_b0(head: Head, rng: Generator) -> str:
 def slices_of_all(head: Head, rng: Generator) -> str:
     """Darken the same slices in every volume."""
     slices = _some_slices(head, rng)
-    head.darken((..., slices, slice(None)), _a_factor(rng), rng)
+    factor = _a_factor(rng)
+    head.darken((..., slices, slice(None)), factor, rng)
+    head.is_beyond_mending |= not factor >= 0.2
     return _naming("slice", slices) + "|flat cut"
 
 
@@ -167,8 +171,10 @@ def spikes(head: Head, rng: Generator) -> str:
 def overflow(head: Head, rng: Generator) -> str:
     """Clip the brightest values, or let them wrap around to negative ones."""
     top = np.nanquantile(head.data[head.brain, 0], rng.uniform(0.8, 0.99))
-    wrapped = head.data - 2 * top if rng.random() < 0.5 else top
-    head.data = np.where(head.data > top, wrapped, head.data)
+    is_clipped = rng.random() >= 0.5
+    beyond = top if is_clipped else head.data - 2 * top
+    head.data = np.where(head.data > top, beyond, head.data)
+    head.is_beyond_mending |= is_clipped
     return "overflow|clipped"
 
 
@@ -204,6 +210,7 @@ def wrong_order(head: Head, rng: Generator) -> str:
     order = np.arange(len(head.bvals))
     choices = [np.roll(order, 1), np.r_[0, rng.permutation(order[1:])]]
     head.data = head.data[..., choices[rng.integers(2)]]
+    head.is_beyond_mending = True
     return "gradient table|b-values"
 
 

@@ -144,6 +144,7 @@ def find_motion(
         doubts,
         has_settled,
         unlike_b0s,
+        _are_of_another_run(unlike_b0s, table),
         _jumps(poses, images, table, run_starts),
     )
 
@@ -202,6 +203,13 @@ def _unlike_b0s(alignment: Alignment, table: Table) -> list[int]:
     if len(table.b0_volumes) < 2:
         return []
     return table.b0_volumes[alignment.misfits(STAGES[1]) > _MOST_MISFIT].tolist()
+
+
+def _are_of_another_run(unlike_b0s: list[int], table: Table) -> bool:
+    """Tell whether more than these b0s may be distorted unlike the first."""
+    b0s = table.b0_volumes
+    leads_the_end = b0s[-1] in unlike_b0s and b0s[-1] < table.volumes[-1]
+    return bool(leads_the_end or 2 * len(unlike_b0s) > len(b0s))
 
 
 def _doubts_of_ties(

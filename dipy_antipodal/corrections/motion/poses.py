@@ -122,6 +122,9 @@ class Motion:
         False if the alignment of most volumes of a shell never came to rest.
     unlike_b0s : list of int
         The b0s that still differ from the first in shape, once they are aligned.
+    has_unlike_runs : bool
+        Whether the scan ends in weighted volumes that follow such a b0, or most b0s are
+        such.
     jumps : dict of int to float
         By the volume at which the head suddenly moved far, how far in mm.
     """
@@ -136,7 +139,13 @@ class Motion:
     doubts: list[str]
     has_settled: bool
     unlike_b0s: list[int]
+    has_unlike_runs: bool
     jumps: dict[int, float]
+
+    @property
+    def stray_b0s(self) -> list[int]:
+        """The `unlike_b0s`, if they are mishaps, and not the start of another run."""
+        return [] if self.has_unlike_runs else self.unlike_b0s
 
     @property
     def voxel_transforms(self) -> np.ndarray:
@@ -225,5 +234,6 @@ def joined_motion(
         doubts=list(dict.fromkeys(doubt for part in parts for doubt in part.doubts)),
         has_settled=all(part.has_settled for part in parts),
         unlike_b0s=[volume for part in parts for volume in part.unlike_b0s],
+        has_unlike_runs=any(part.has_unlike_runs for part in parts),
         jumps={volume: mm for part in parts for volume, mm in part.jumps.items()},
     )

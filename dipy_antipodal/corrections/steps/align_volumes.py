@@ -79,6 +79,11 @@ class AlignVolumes(Step):
             return state.after(self, _uncorrected(motion, _facts(state, False)))
         if self.name in request.optional and not (motion.has_settled or runs_lie_apart):
             return state.after(self, self._unsettled())
+        if motion.has_unlike_runs and "distortion" in request.optional:
+            raise AntipodalError(
+                f"{_describe_unlike_b0s(motion)} To fit it as it is, use --without "
+                "distortion."
+            )
         warp = None
         if motion.matters or runs_lie_apart or request.field_source is not None:
             warp = Warp(motion.voxel_transforms, motion.poses.head[:, :3, :3])
@@ -178,14 +183,16 @@ def _jumps(motion: Motion) -> str:
 
 
 def _unlike_b0s(motion: Motion) -> dict[str, str]:
-    return {
-        "the b0s are distorted differently": (
-            "The b0s are distorted differently: no movement of the head makes "
-            f"{named('volume', motion.unlike_b0s)} like the first. The scan may hold "
-            "runs with opposite phase encodings. State them under pe_scheme in its "
-            "JSON file, and add --correct_distortion."
-        )
-    }
+    return {"the b0s are distorted differently": _describe_unlike_b0s(motion)}
+
+
+def _describe_unlike_b0s(motion: Motion) -> str:
+    return (
+        "The b0s are distorted differently: no movement of the head makes "
+        f"{named('volume', motion.unlike_b0s)} like the first. The scan may hold runs "
+        "with opposite phase encodings. State them under pe_scheme in its JSON file, "
+        "and a preset or --correct_distortion will correct them."
+    )
 
 
 def _facts(state: State, is_corrected: bool) -> Json:

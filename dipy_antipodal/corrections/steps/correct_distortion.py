@@ -86,13 +86,18 @@ class CorrectDistortion(Step):
             )
         return None
 
+    def leave_out(self, state: State, reason: str) -> State:
+        """Go on in any case if there is nothing to correct from, as for most scans."""
+        if state.request.field_source is not None:
+            return super().leave_out(state, reason)
+        doubts = [NO_SOURCE] if state.request.insists_on(self.name) else []
+        return state.after(self, StepRecord(LEFT_OUT, NO_SOURCE, doubts=doubts))
+
     def run(self, state: State) -> State:
         """Find the field, unless the images that should show it contradict the scan."""
         source = state.request.field_source
         if source is None:
-            return state.after(
-                self, StepRecord(LEFT_OUT, NO_SOURCE, doubts=[NO_SOURCE])
-            )
+            return self.leave_out(state, NO_SOURCE)
         try:
             find = _from_field_map if source.field_map else _from_pair
             found = find(state, source)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dipy_antipodal.checks.gain import LEAST_DRIFT, LEAST_STEP, Gain
+from dipy_antipodal.checks.gain import LARGE_CHANGE, LEAST_DRIFT, LEAST_STEP, Gain
 from dipy_antipodal.checks.slices import check_slices
 from dipy_antipodal.corrections.step import (
     CHECKED,
@@ -14,9 +14,7 @@ from dipy_antipodal.corrections.step import (
     StepRecord,
 )
 from dipy_antipodal.declarations import Json
-from dipy_antipodal.scan.voxels import Block, VoxelLayer, Voxels
-
-_LARGE_CHANGE = 0.06
+from dipy_antipodal.scan.voxels import ConvertedVoxels, Voxels
 
 _TOO_FEW_B0S = (
     "There are too few b0s, spread through the scan, to tell all changes of gain. "
@@ -48,14 +46,14 @@ class EvenGain(Step):
         """Find the gain and the bad slices, and divide by the gain if asked to."""
         scan = state.scan
         acquisition = state.acquisition
-        lost = None if state.values is None else state.values.lost
+        blank = None if state.values is None else state.values.is_blank
         slices, gain = check_slices(
-            state.whole, acquisition.slice_axis, acquisition.run_starts, lost
+            state.whole, acquisition.slice_axis, acquisition.run_starts, blank
         )
         if self.name not in state.request.corrections:
             return state.after(self, _uncorrected(gain), slices=slices)
         if np.ptp(gain.factors):
-            scan = scan.with_voxels(_RescaledVoxels(scan.voxels, gain.factors))
+            scan = scan.with_voxels(_without_gain(scan.voxels, gain))
         record = _corrected(gain, is_from_preset=self.name in state.request.optional)
         return state.after(self, record, scan=scan, slices=slices)
 
@@ -73,18 +71,18 @@ def _uncorrected(gain: Gain) -> StepRecord:
 def _corrected(gain: Gain, is_from_preset: bool) -> StepRecord:
     doubts = []
     # Most scans have one b0, so a preset says so only if their gain did change.
-    is_notable = not is_from_preset or gain.describe(_LARGE_CHANGE, _LARGE_CHANGE)
+    is_notable = not is_from_preset or gain.describe(LARGE_CHANGE, LARGE_CHANGE)
     if is_notable and not gain.has_enough_b0s:
         doubts = [_TOO_FEW_B0S]
-    if abs(gain.unproven_drift) > _LARGE_CHANGE:
+    if gain.unproven_drift:
         doubts = [
             f"The signal changes steadily by {gain.unproven_drift:+.0%} through the "
-            "scan. With so few b0s, a drift of the gain cannot be told from an effect "
-            "of the directions, so it is not corrected."
+            "scan, but so do the directions. With so few b0s, that cannot be told from "
+            "a drift of the gain, so it is not corrected."
         ]
     if gain.is_reordered:
         doubts.append(_REORDERED)
-    facts = _facts(gain, True)
+    facts = _facts(gain, bool(gain.describe()))
     if not gain.describe():
         summary = f"{gain.verdict()} No gain is corrected."
         return StepRecord(CHECKED, summary, doubts=doubts, facts=facts)
@@ -103,28 +101,6 @@ def _facts(gain: Gain, is_corrected: bool) -> Json:
     return {"Quality": {"Gain": keys}}
 
 
-class _RescaledVoxels(VoxelLayer):
-    """The `Voxels` of a scan, with each volume divided by its factor (volumes,)."""
-
-    def __init__(self, voxels: Voxels, factors: np.ndarray) -> None:
-        super().__init__(voxels)
-        self._factors = factors.astype(voxels.dtype)[:, None]
-
-    def read(self, start: int, stop: int) -> Block:
-        """Return a run of voxels."""
-        return self._rescaled(self.source.read(start, stop))
-
-    def pick(self, positions: np.ndarray) -> Block:
-        """Return some voxels to learn from."""
-        return self._rescaled(self.source.pick(positions))
-
-    def volume(self, index: int) -> np.ndarray:
-        """Return one whole volume."""
-        return np.divide(
-            self.source.volume(index), self._factors[index], dtype=self.dtype
-        )
-
-    def _rescaled(self, block: Block) -> Block:
-        return block._replace(
-            data=np.divide(block.data, self._factors, dtype=self.dtype)
-        )
+def _without_gain(voxels: Voxels, gain: Gain) -> Voxels:
+    factors = gain.factors.astype(voxels.dtype)[:, None]
+    return ConvertedVoxels(voxels, lambda values, volumes, _: values / factors[volumes])

@@ -23,6 +23,7 @@ class FindBrain(Step):
     name = "mask"
     option = "mask"
     can_only_look = False
+    changes_values = False
 
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
         """Return what it takes besides the mean images, which other steps need too."""

@@ -46,11 +46,12 @@ class MeasureScan(Step):
             return state.after(self, record, noise=noise)
 
         brain = scan.in_whole_brain().brain_or_all
-        inner = np.argwhere(without_rim(brain, scan.spacing) & (noise > 0))
-        at = tuple(inner[:: len(inner) // _MOST_VOXELS | 1].T)
+        is_inner = without_rim(brain, scan.spacing) & (noise > 0)
+        inner = np.flatnonzero(is_inner.ravel("F"))
+        at = inner[:: len(inner) // _MOST_VOXELS | 1]
         figures: Json = {"BrainVolume": float(brain.sum() * scan.spacing.prod() / 1000)}
         if len(inner):
-            figures |= _figures(scan, at, noise[at])
+            figures |= _figures(scan, at, noise.ravel("F")[at])
         record = StepRecord(CHECKED, _summary(figures), facts={"Measures": figures})
         return state.after(self, record, noise=noise)
 
@@ -66,11 +67,9 @@ def _noise_of(state: State) -> np.ndarray:
     return noise_map(measured, volumes, axis)
 
 
-def _figures(scan: Scan, at: tuple[np.ndarray, ...], noise: np.ndarray) -> Json:
+def _figures(scan: Scan, at: np.ndarray, noise: np.ndarray) -> Json:
     """Return medians over the voxels `at` some places of the brain."""
-    data = np.zeros((scan.n_volumes, len(noise)))
-    for volume in np.concatenate(scan.groups).tolist():
-        data[volume] = scan.voxels.volume(volume)[at]
+    data = scan.values_at(at)
     data[~(np.abs(data) < 1e30)] = 0
 
     figures: Json = {"Sigma": float(np.median(noise)), "ContrastToNoise": {}}

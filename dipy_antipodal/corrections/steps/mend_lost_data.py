@@ -1,9 +1,11 @@
 """Find lost volumes and slices, and keep them from every later step."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from dipy_antipodal.checks.overflow import Overflow, find_overflow
 from dipy_antipodal.checks.values import ValueCheck, check_values, is_mostly_lost
 from dipy_antipodal.corrections.patching import patched
 from dipy_antipodal.corrections.step import (
@@ -15,11 +17,17 @@ from dipy_antipodal.corrections.step import (
     StepRecord,
 )
 from dipy_antipodal.declarations import Json
+from dipy_antipodal.estimators.tensor import tensor_table
 from dipy_antipodal.messages import AntipodalError, listed, named
 from dipy_antipodal.scan.scan import Scan
+from dipy_antipodal.scan.voxels import ConvertedVoxels, Voxels, position_along
 
 _MOST_LISTED = 5
 
+_BLANK = "black, blank or not finite"
+_NOTHING_LOST = "No volume or slice is lost."
+_OVERFLOW = "The brightest values have overflowed to negative ones"
+_USE_REPAIR = "Fit with --repair, or with a preset, to mend that."
 _PHASE = (
     "This is no magnitude image: about half of its values are negative, as in a phase "
     "image. Give the magnitude series."
@@ -31,7 +39,10 @@ _FAINT_B0 = (
 
 
 class MendLostData(Step):
-    """Runs before any other step, and mends the scan if any is to correct it."""
+    """Runs before any other step, so that none learns from lost or absurd values.
+
+    It always mends the scan. Unless that was asked for, `run_steps` undoes it.
+    """
 
     name = "values"
 
@@ -42,9 +53,14 @@ class MendLostData(Step):
     def run(self, state: State) -> State:
         """Drop lost volumes or predict them, and predict lost slices."""
         request = state.request
+        axis = state.acquisition.slice_axis
         whole = state.whole
-        check = check_values(whole, state.acquisition.slice_axis)
-        faults = _hopeless(check, whole)
+        overflow = find_overflow(whole)
+        if overflow is not None:
+            whole = whole.with_voxels(_unwrapped(whole.voxels, overflow))
+        check = check_values(whole, axis, state.spoilt)
+        dropped = check.lost_volumes if request.may_drop_volumes else []
+        faults = _hopeless(check, whole, dropped)
         # Pure noise has faint b0s too, and the mask's step has the better words for it.
         needs_brain = "mask" in request.corrections and not check.has_faint_b0
         if faults and (request.optional or needs_brain):
@@ -53,76 +69,161 @@ class MendLostData(Step):
             summary = "The scan's values could not be mended."
             return state.after(self, StepRecord(CHECKED, summary, faults))
 
-        faults = _unmendable(check)
-        is_corrected = bool(request.corrections)
-        dropped = check.lost_volumes if request.may_drop_volumes else []
-        damage = replace(check, lost=state.acquisition.without_unseen(check.lost))
-        facts = _facts(damage, dropped, is_corrected)
-        scan = state.scan
+        voxels = whole.voxels
+        if np.ptp(check.slice_gains):
+            voxels = _evened(voxels, check)
+        unfilled = np.zeros_like(check.lost)
         if check.lost.any():
-            scan = scan.with_voxels(patched(whole, check, dropped, state.spool))
-            scan = scan.without(dropped)
-        if not damage.lost.any():
-            summary = "No volume or slice is lost."
-            record = StepRecord(CHECKED, summary, faults, facts=facts)
-        elif is_corrected:
-            doubts = _what_was_done(damage, whole, dropped)
-            summary = "Lost data were kept out of the fit."
-            record = StepRecord(CORRECTED, summary, faults, doubts, facts)
-        else:
-            faults["some data are lost"] = _advice(damage)
-            record = StepRecord(CHECKED, "Some data are lost.", faults, facts=facts)
+            patching = whole.with_voxels(voxels)
+            voxels, unfilled = patched(patching, check, dropped, state.spool)
+        unfilled = state.acquisition.without_unseen(unfilled)
+        if unfilled.any() and request.optional:
+            raise AntipodalError(
+                f"The signal is lost in {_describe_slices(unfilled)}. That is too much "
+                "to predict from what is left."
+            )
+        scan = state.scan
+        if voxels is not scan.voxels:
+            scan = scan.with_voxels(voxels).without(dropped)
+
+        damage = replace(check, lost=state.acquisition.without_unseen(check.lost))
+        found = _Found(damage, overflow, dropped, state.spoilt)
+        is_asked = self.name in request.corrections
+        record = _mended(found, whole) if is_asked else _named(found)
         return state.after(self, record, scan=scan, values=check)
 
 
-def _hopeless(check: ValueCheck, scan: Scan) -> dict[str, str]:
-    """Name a fault that leaves nothing to correct."""
+class _Found(NamedTuple):
+    """All that is wrong with the values of a scan that can be fitted."""
+
+    check: ValueCheck
+    overflow: Overflow | None
+    dropped: list[int]
+    spoilt: np.ndarray | None  # as in `State`
+
+    @property
+    def uneven_slices(self) -> list[int]:
+        return np.flatnonzero(self.check.slice_gains != 1).tolist()
+
+
+def _unwrapped(voxels: Voxels, overflow: Overflow) -> Voxels:
+    return ConvertedVoxels(voxels, lambda values, *_: overflow.undo(values))
+
+
+def _evened(voxels: Voxels, check: ValueCheck) -> Voxels:
+    gains = check.slice_gains.astype(voxels.dtype)
+
+    def divide(values: np.ndarray, _: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        return values / gains[position_along(check.axis, positions, voxels.grid)]
+
+    return ConvertedVoxels(voxels, divide)
+
+
+def _hopeless(check: ValueCheck, scan: Scan, dropped: list[int]) -> dict[str, str]:
+    """Name a fault that leaves too little to correct."""
     if check.is_phase:
         return {"this is no magnitude image": _PHASE}
+    lost = check.lost_volumes
     for group in scan.groups:
         volumes = group.tolist()
-        if not set(volumes) <= set(check.lost_volumes):
+        if not set(volumes) <= set(lost):
             continue
-        lost = f"({named('volume', volumes)}) is black, blank or not finite"
+        is_lost = f"({named('volume', volumes)}) is {_BLANK}"
         if volumes[0] in scan.b0_volumes:
             which = "The only b0" if len(volumes) == 1 else "Every b0"
-            cause = f"{which} {lost}. Without a b0, the tissues cannot be told apart."
+            cause = (
+                f"{which} {is_lost}. Without a b0, the tissues cannot be told apart."
+            )
             return {"the b0 is lost": cause}
-        cause = f"A whole shell {lost}. Leave it out with --exclude."
+        cause = f"A whole shell {is_lost}. Leave it out with {_exclusion(lost)}."
         return {"a shell is lost": cause}
+    if lost and (remedy := _why_too_few_remain(scan, lost, bool(dropped))):
+        return {"too many volumes are lost": f"{_volumes_are(lost, _BLANK)}. {remedy}"}
     if check.has_faint_b0:
         return {"the b0s are too dark": _FAINT_B0}
     return {}
 
 
-def _unmendable(check: ValueCheck) -> dict[str, str]:
-    faults = {}
-    if check.clipped:
-        faults["the brightest values are clipped"] = (
+def _why_too_few_remain(scan: Scan, lost: list[int], are_dropped: bool) -> str | None:
+    if tensor_table(scan.table) and not tensor_table(scan.without(lost).table):
+        return "The directions that remain are too few even for a tensor."
+    shares = [np.isin(shell.volumes, lost).mean() for shell in scan.shells]
+    if not are_dropped and max(shares) > 0.5:
+        return (
+            f"That is too many to predict: use --smooth joint, or {_exclusion(lost)}."
+        )
+    return None
+
+
+def _named(found: _Found) -> StepRecord:
+    """Record what is wrong, for a fit that changes no value."""
+    check = found.check
+    faults = _clipping(check)
+    if found.overflow:
+        faults["the brightest values have overflowed"] = f"{_OVERFLOW}. {_USE_REPAIR}"
+    if found.uneven_slices:
+        faults["some slices are dark throughout"] = (
+            f"{_describe_uneven(found)}. {_USE_REPAIR}"
+        )
+    advice = []
+    if check.lost_volumes and not found.dropped:
+        lost = check.lost_volumes
+        advice.append(f"{_volumes_are(lost, _BLANK)}: use {_exclusion(lost)}.")
+    if check.lost_slices.any():
+        slices = _describe_slices(check.lost_slices)
+        advice.append(f"The signal is lost in {slices}. {_USE_REPAIR}")
+    if advice:
+        faults["some data are lost"] = " ".join(advice)
+
+    facts = _facts(found, is_corrected=False)
+    if found.dropped:
+        doubts = _fates_of_volumes(found)
+        return StepRecord(
+            CORRECTED, "Lost volumes were left out.", faults, doubts, facts
+        )
+    summary = "Some data are lost." if check.lost.any() else _NOTHING_LOST
+    return StepRecord(CHECKED, summary, faults, facts=facts)
+
+
+def _mended(found: _Found, scan: Scan) -> StepRecord:
+    """Record what was done, with a warning of each thing."""
+    doubts = _fates_of_volumes(found) + _fates_of_slices(found, scan)
+    summary = "Lost data were kept out of the fit." if doubts else _NOTHING_LOST
+    if found.overflow:
+        period = found.overflow.period
+        doubts.append(f"{_OVERFLOW}. They were unwrapped, by adding {period:g}.")
+    if found.uneven_slices:
+        doubts.append(f"{_describe_uneven(found)}. They were scaled to match.")
+    status = CORRECTED if doubts else CHECKED
+    facts = _facts(found, is_corrected=bool(doubts))
+    return StepRecord(status, summary, _clipping(found.check), doubts, facts)
+
+
+def _clipping(check: ValueCheck) -> dict[str, str]:
+    if not check.clipped:
+        return {}
+    return {
+        "the brightest values are clipped": (
             f"The b0 is clipped at its largest value in about {check.clipped:.0%} of "
             "the head, so fluid is too dark. Trust the densities less there."
         )
-    if check.wrapped:
-        faults["the brightest values have overflowed"] = (
-            f"The b0 has overflowed to negative values in about {check.wrapped:.0%} of "
-            "the head. Convert the scan again, to unsigned or floating-point numbers."
-        )
-    if check.dim_slices:
-        faults["some slices are dark throughout"] = (
-            f"In {named('slice', check.dim_slices)}, every volume is far darker than "
-            "in the slices beside. Do not trust the mask or the densities there."
-        )
-    return faults
+    }
 
 
-def _describe_volumes(check: ValueCheck) -> str:
-    verb = "is" if len(check.lost_volumes) == 1 else "are"
-    volumes = named("volume", check.lost_volumes).capitalize()
-    return f"{volumes} {verb} black, blank or not finite"
+def _describe_uneven(found: _Found) -> str:
+    return (
+        f"In {named('slice', found.uneven_slices)}, every volume is far darker or "
+        "brighter than in the slices beside"
+    )
 
 
-def _exclusion(check: ValueCheck) -> str:
-    return f"--exclude {' '.join(map(str, check.lost_volumes))}"
+def _volumes_are(volumes: list[int], what: str) -> str:
+    verb = "is" if len(volumes) == 1 else "are"
+    return f"{named('volume', volumes).capitalize()} {verb} {what}"
+
+
+def _exclusion(volumes: list[int]) -> str:
+    return f"--exclude {' '.join(map(str, volumes))}"
 
 
 def _describe_slices(lost: np.ndarray) -> str:
@@ -135,34 +236,33 @@ def _describe_slices(lost: np.ndarray) -> str:
     return listed(parts, "; ", _MOST_LISTED)
 
 
-def _advice(check: ValueCheck) -> str:
+def _fates_of_volumes(found: _Found) -> list[str]:
+    lost = found.check.lost_volumes
+    spoilt = [v for v in lost if found.spoilt is not None and found.spoilt[:, v].all()]
+    blank = [volume for volume in lost if volume not in spoilt]
     sentences = []
-    if check.lost_volumes:
-        sentences.append(f"{_describe_volumes(check)}: use {_exclusion(check)}.")
-    if check.lost_slices.any():
-        sentences.append(
-            f"The signal is lost in {_describe_slices(check.lost_slices)}. Fit with "
-            "--repair to leave bad slices out."
-        )
-    return " ".join(sentences)
-
-
-def _what_was_done(check: ValueCheck, scan: Scan, dropped: list[int]) -> list[str]:
-    sentences = []
-    if check.lost_volumes:
+    for volumes, what in ((blank, _BLANK), (spoilt, "unlike all the others")):
         fate = "a prediction from the other volumes stands in"
-        if dropped:
-            fate = f"the scan is fitted as with {_exclusion(check)}"
-        sentences.append(f"{_describe_volumes(check)}, so {fate}.")
+        if found.dropped:
+            fate = f"the scan is fitted as with {_exclusion(volumes)}"
+        if volumes:
+            sentences.append(f"{_volumes_are(volumes, what)}, so {fate}.")
+    return sentences
+
+
+def _fates_of_slices(found: _Found, scan: Scan) -> list[str]:
+    check = found.check
+    sentences = []
     lost = check.lost_slices
     is_alone = np.zeros_like(lost)
     for group in scan.groups:
         is_b0 = group[0] in scan.b0_volumes
-        is_alone[:, group] = is_mostly_lost(check.lost[:, group], is_b0)[:, None]
+        kept = np.setdiff1d(group, found.dropped)
+        is_alone[:, kept] = is_mostly_lost(check.lost[:, kept], is_b0)[:, None]
     if np.any(lost & ~is_alone):
         sentences.append(
-            f"The signal is lost in {_describe_slices(lost & ~is_alone)}. It is "
-            "predicted there from the other volumes."
+            f"The signal is lost or wrong in {_describe_slices(lost & ~is_alone)}. It "
+            "is predicted there from the other volumes."
         )
     if np.any(lost & is_alone):
         sentences.append(
@@ -173,12 +273,15 @@ def _what_was_done(check: ValueCheck, scan: Scan, dropped: list[int]) -> list[st
     return sentences
 
 
-def _facts(check: ValueCheck, dropped: list[int], is_corrected: bool) -> Json:
+def _facts(found: _Found, is_corrected: bool) -> Json:
+    check = found.check
     slices = np.argwhere(check.lost_slices.T).tolist()
     keys = {
         "Volumes": check.lost_volumes,
         "Slices": [{"Volume": volume, "Slice": at} for volume, at in slices],
-        "Dropped": dropped,
+        "Dropped": found.dropped,
+        "Overflow": found.overflow and found.overflow.period,
+        "UnevenSlices": found.uneven_slices,
         "Corrected": is_corrected,
     }
     return {"LostData": keys}

@@ -31,8 +31,8 @@ class RepairSlices(Step):
     option = "repair"
 
     def needs(self, request: Request) -> set[str]:
-        """Have the bad slices found."""
-        return {"gain"}
+        """Have the bad slices found, and for a repair the spoilt volumes too."""
+        return {"gain", "volumes"} if self.name in request.corrections else {"gain"}
 
     def run(self, state: State) -> State:
         """Repair the slices if that is asked and still due, and record them all."""
@@ -43,7 +43,8 @@ class RepairSlices(Step):
         repair = SliceRepair(state.unmoved or state.whole, slices, state.request.prior)
         if is_asked and state.unmoved is None:
             scan = scan.with_voxels(repair.voxels)
-        is_repaired = is_asked or state.unmoved is not None
+        is_declined = self.name in state.request.declined
+        is_repaired = is_asked or (state.unmoved is not None and not is_declined)
 
         status = CHECKED
         summary = _found(slices)
@@ -52,23 +53,17 @@ class RepairSlices(Step):
             verb = "Repaired" if state.unmoved is None else "Replaced"
             summary = f"{verb} {_describe_repairable(slices)}."
         doubts = []
-        if is_asked and not slices.n_checked:
+        if state.request.insists_on(self.name) and not slices.n_checked:
             doubts = [
                 "No slice has enough tissue to be checked, so --repair does nothing."
             ]
         lost = np.zeros_like(slices.lost) if state.values is None else state.values.lost
-        spoilt = [v for v in slices.bad_volumes if not lost[:, v].all()]
-        if spoilt and state.unmoved is not None and state.request.optional:  # a preset
-            doubts.append(
-                f"Most slices of {named('volume', spoilt)} were bad, and only those "
-                f"were replaced. Consider --exclude {' '.join(map(str, spoilt))}."
-            )
         # The first step has named those, and predicted them if anything is corrected.
         faults = _faults(replace(slices, flagged=slices.flagged & ~lost), is_repaired)
         has_moved = state.motion and state.motion.matters and state.unmoved is None
         if has_moved and "some slices are bad" in faults:
             faults["some slices are bad"] += _MAY_BE_MOTION
-        is_predicted = lost & bool(state.request.corrections)
+        is_predicted = lost & ("values" in state.request.corrections)
         facts = _facts(slices, slices.repairable & (is_repaired | is_predicted))
         record = StepRecord(status, summary, faults, doubts, facts)
         return state.after(self, record, scan=scan, repair=repair)

@@ -49,14 +49,17 @@ class ResampleScan(Step):
         unmoved = state.whole
         acquisition = state.acquisition
         suspects = state.slices.repairable
-        resampler = Resampler(unmoved, state.warp, acquisition, suspects, state.spool)
         lost = np.zeros_like(suspects) if state.values is None else state.values.lost
+        is_declined = "slices" in state.request.declined
+        due = suspects & lost if is_declined else suspects
+        resampler = Resampler(unmoved, state.warp, acquisition, due, state.spool)
         found = resampler.run(lost, state.advance)
         vectors = state.warp.turned(unmoved.table.bvecs, acquisition.to_voxel)
         scan = state.scan.realigned(found.voxels, vectors)
         is_unseen = lost & ~acquisition.without_unseen(lost)
         is_edge = _at_moving_edge(unmoved, state.warp, acquisition.slice_axis) & ~lost
-        slices = _still_bad(state.slices, scan, found.replaced & ~is_unseen & ~is_edge)
+        is_bad = suspects if is_declined else found.replaced
+        slices = _still_bad(state.slices, scan, is_bad & ~is_unseen & ~is_edge)
         doubts = []
         if found.n_unseen:
             doubts.append(
@@ -99,10 +102,10 @@ def _at_moving_edge(scan: Scan, warp: Warp, axis: int) -> np.ndarray:
     return is_edge
 
 
-def _still_bad(slices: SliceCheck, aligned: Scan, replaced: np.ndarray) -> SliceCheck:
+def _still_bad(slices: SliceCheck, aligned: Scan, is_bad: np.ndarray) -> SliceCheck:
     """Keep only the flags that alignment did not explain.
 
-    `replaced` (slices, volumes) are those that were found to be truly bad.
+    `is_bad` (slices, volumes) are those that were found to be truly bad.
     """
     lost = slices.lost.copy()
     if lost.any():
@@ -113,4 +116,4 @@ def _still_bad(slices: SliceCheck, aligned: Scan, replaced: np.ndarray) -> Slice
             nearby = n_flagged[max(at - _MOST_SHIFT, 0) : at + _MOST_SHIFT + 1]
             if nearby.max() < lost[at].sum() / 2:
                 lost[at] = False
-    return replace(slices, flagged=replaced | lost, lost=lost)
+    return replace(slices, flagged=is_bad | lost, lost=lost)

@@ -105,11 +105,13 @@ def warn_if_scale_differs(response: TissueResponse, sample: Sample, scan: Scan) 
 
 
 def warn_if_decay_differs(response: TissueResponse, sample: Sample, scan: Scan) -> None:
-    """Compare how fast a given response and the scan's white matter fall with b."""
+    """Compare how fast a given response and the scan's best bundles fall with b."""
     if len(sample) < ENOUGH_TO_CHECK or not response.isotropic or not _has_tensor(scan):
         return
     anisotropy = fractional_anisotropy(_fit_tensors(sample.data, scan))
-    is_white = (anisotropy > np.quantile(anisotropy, 0.75)) & (anisotropy > _WHITE_FA)
+    # Responses come from the densest bundles, which decay more slowly than the rest.
+    n_best = max(int(_CANDIDATES * len(sample)), 4 * _FEWEST)
+    is_white = anisotropy >= max(np.sort(anisotropy)[-n_best:][0], _WHITE_FA)
     if np.count_nonzero(is_white) < _FEWEST:
         return
     means = _mean_signals(sample.data[:, is_white], scan)
