@@ -130,7 +130,9 @@ def gather_results(ledger: Ledger, earlier: list[Result]) -> list[Result]:
                     result.reason = f"A later run failed, and left this result: {why}"
 
     _mark_outliers([result for result in results if result.sidecar])
-    return sorted(results, key=lambda result: (result.scan, result.b or 0))
+    return sorted(
+        results, key=lambda one: (Path(os.path.abspath(one.scan)), one.b or 0)
+    )
 
 
 def _by_real_path(results: list[Result]) -> dict[str, list[Result]]:

@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from threading import Thread
 
 import psutil
 import pytest
@@ -184,6 +185,19 @@ def test_a_cluster_survives_a_killed_worker(cluster, slow_cohort):
         said = client.communicate(timeout=120)[1]
     assert client.returncode == 3 and b"3 fitted, 0 skipped, 1 failed" in said
     assert_fitted(slow_cohort)
+
+
+def test_a_cluster_that_loses_its_last_worker_is_given_up(
+    cluster, slow_cohort, fit, monkeypatch
+):
+    monkeypatch.setattr("dipy_antipodal.cohort.cluster.PATIENCE", 2)
+    workers = cluster.workers(1)
+    killer = Thread(target=lambda: wait_for(lambda: busy_one(workers)).kill())
+    killer.start()
+    run = fit(*SLOW, "--scheduler", cluster.address)
+    killer.join()
+    assert run.code == 3 and "last worker has gone. Waiting 2 s" in run.err
+    assert "no worker for 2 s" in run.err and "--skip_existing" in run.err
 
 
 def test_a_task_whose_command_has_ended_does_not_commit(cluster, fit):

@@ -4,10 +4,12 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from dipy_antipodal.workflows import FitAntipodalFlow
 from helpers import add_scan, load, save
+from simulated import GTAB, scanned, write_head
 from study_helpers import (
     DERIVATIVE,
     add_series,
@@ -147,3 +149,39 @@ def test_a_scan_that_was_cut_short_fails_and_is_not_skipped(fit):
     rows = read_summary()
     assert [row["status"] for row in rows] == ["fitted", "failed", "skipped"]
     assert "has 5 volumes" in rows[1]["reason"] and "conversion" in rows[2]["reason"]
+
+
+def test_a_refused_rerun_keeps_the_rows_of_what_still_exists(fit):
+    copy_study("shell_name_varies")
+    fit(*SUMMED).succeeded()
+    before = read_summary()
+    assert fit(*SUMMED, "--skip_existing", "--smooth", 0.01).code == 3
+    assert read_summary() == before
+
+
+def test_the_summary_and_the_index_cover_the_folder_from_anywhere(fit, monkeypatch):
+    for name in ("sub-1", "sub-2"):
+        add_series(name, "bruker_one_shell")
+    add_series("sub-3", "bruker_one_shell")
+    place("sub-3").with_suffix(".bvec").write_text("1 0")
+    flags = ("--bids", "--out_summary", "summary.tsv", "--out_report", "r.html")
+    assert fit("study", *flags).code == 3
+    monkeypatch.chdir("study/sub-1")
+    fit("..", *flags, "--skip_existing", "--participant_label", 2).succeeded()
+    monkeypatch.chdir("../..")
+    rows = read_summary()
+    assert [row["status"] for row in rows] == ["fitted", "fitted", "failed"]
+    assert all(Path("study/sub-1", row["scan"]).is_file() for row in rows)
+    index = (DERIVATIVE / "index.html").read_text()
+    assert all(f'href="sub-{n}/dwi/' in index for n in (1, 2)) and "sub-3" in index
+
+
+def test_gain_corrected_says_what_happened(fit):
+    for name, step in (("sub-1", 1), ("sub-2", 1.2)):
+        gains = np.where(np.arange(len(GTAB.bvals)) < 9, 1, step)
+        write_head(scanned()[:, :, 12:20] * gains, name=f"{place(name)}.nii")
+    fit(*SUMMED, "--correct_gain").succeeded()
+    assert [row["gain_corrected"].lower() for row in read_summary()] == [
+        "false",
+        "true",
+    ]

@@ -251,3 +251,18 @@ def test_single_fibres_are_chosen_by_their_shape(change, b0):
         data *= np.exp(np.linspace(1, -1, data.shape[1]))[:, None, None]
     response = Model(gtab).fit(nib.Nifti1Image(data, image.affine)).response
     assert response.wm[0, 0] * FULL == pytest.approx(b0, rel=0.05)
+
+
+def test_a_response_from_the_scans_own_best_bundles_is_not_doubted(fit):
+    """Looser white matter, which is most of it, decays faster than they do."""
+    gtab = antipodal_gradient_table(6, 2000)
+    rng = np.random.default_rng(0)
+    along = (rng.normal(size=(20, 20, 20, 3)) @ gtab.bvecs.T) ** 2
+    along /= along.max(axis=-1, keepdims=True)
+    across = np.where(np.arange(20) < 1, 0.2e-3, 0.5e-3)[:, None]
+    data = 1000 * np.exp(-gtab.bvals * (across + (1.7e-3 - across) * along))
+    scan = write_scan(Path("dwi.nii"), data.astype("f4"), gtab)
+    Path("wm.txt").write_text("1.7e-3 2e-4 2e-4 1000")
+    Path("csf.txt").write_text("3e-3 3e-3 3e-3 3000")
+    flags = ("--response", "wm.txt", "csf.txt", "--out_fod", "fod.nii")
+    assert "densities will be wrong" not in fit(scan, *flags).succeeded().err

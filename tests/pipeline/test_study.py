@@ -11,6 +11,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
+from dipy.io.utils import nifti1_symmat
 from dipy.reconst import dti
 
 from anatomy import whole_head
@@ -245,3 +246,58 @@ def test_opposed_runs_of_one_protocol_do_not_hide_another_protocol(fit):
             Path(f"study/{name[:6]}/dwi/{name}_dwi.nii"), random_data(gtab), gtab
         )
     assert "do not pool" in fit("study", "--bids").succeeded().err
+
+
+def test_the_tensor_is_stored_as_dipy_stores_a_symmetric_matrix(fit):
+    scan = write_scan(Path("dwi.nii"), whole_head(GTAB, grid=SMALL), GTAB)
+    flags = (scan, "--out_tensor", "t.nii", "--skip_existing")
+    fit(*flags).succeeded()
+    ours = nib.load("t.nii")
+    theirs = nifti1_symmat(np.zeros((*SMALL, 6), "f4"), ours.affine)
+    assert ours.shape == (*SMALL, 1, 6)
+    assert ours.header.get_intent()[0] == theirs.header.get_intent()[0]
+    assert "OrientationEncoding" not in sidecar("t.json")
+    assert "Already fitted" in fit(*flags).out
+
+
+def test_qsipreps_scan_is_written_again_as_its_name_promises(fit):
+    source = "sub-01_space-ACPC_desc-preproc"
+    stem = Path(f"study/sub-01/dwi/{source}_dwi")
+    write_scan(stem.with_suffix(".nii"), scanned()[:, :, 12:20], GTAB, np.eye(4))
+    makers = {"GeneratedBy": [{"Name": "qsiprep"}]}
+    Path("study/dataset_description.json").write_text(json.dumps(makers))
+    quick = ("--smooth", 0, "--without", "motion", "--out_dir", "o", "--force")
+    for frame in ("voxel", "bvec"):
+        fit("study", "--bids", "--preset=study", "--sh_frame", frame, *quick).succeeded()
+        written = Path(f"o/sub-01/dwi/{source}_dwi.bvec")
+        # On this right-handed image, FSL's file would have x reversed.
+        assert_close(np.loadtxt(written).T, GTAB.bvecs, 1e-5)
+        assert_close(np.loadtxt(written.with_suffix(".b"))[:, :3], GTAB.bvecs, 1e-5)
+    methods = " ".join(Path("o/methods.md").read_text().split())
+    assert "preprocessed elsewhere, by QSIPrep" in methods
+    assert "not corrected" not in methods
+
+
+def test_the_methods_name_the_versions_that_made_the_fit(fit, scan):
+    flags = (scan, "--out_methods", "m.md", "--skip_existing")
+    fit(*flags).succeeded()
+    assert f"NumPy {np.__version__}" in " ".join(Path("m.md").read_text().split())
+    keys = sidecar("sh.json")
+    keys["GeneratedBy"]["Libraries"]["NumPy"] = "1.2.3"
+    Path("sh.json").write_text(json.dumps(keys))
+    fit(*flags).succeeded()
+    assert "NumPy 1.2.3" in " ".join(Path("m.md").read_text().split())
+
+
+@pytest.mark.slow
+def test_the_field_of_a_scan_named_by_its_direction_has_a_valid_name(fit):
+    stated = KEYS | {"PhaseEncodingDirection": "j-"}
+    write_run(Path("study"), "sub-01_dir-AP", noisy(distorted(-1)), **stated)
+    epi = Path("study/sub-01/fmap/sub-01_dir-PA_epi.nii")
+    save(epi, noisy(distorted(1))[..., 0], AFFINE)
+    link = {"IntendedFor": "dwi/sub-01_dir-AP_dwi.nii", "PhaseEncodingDirection": "j"}
+    epi.with_suffix(".json").write_text(json.dumps(KEYS | link))
+    quick = ("--smooth", 0, "--without", "motion", "--out_dir", "o")
+    fit("study", "--bids", "--preset", "study", *quick).succeeded()
+    assert Path("o/sub-01/fmap/sub-01_acq-DirAP_desc-preproc_fieldmap.nii.gz").exists()
+    assert not validation_errors(Path("o"))

@@ -1,7 +1,7 @@
 """Measure whether a preset's fibre ODFs gain from removing the noise floor.
 
-DATA is the folder that holds raw_heads/ and raw_repeats/. Each fit is made as the
-presets make it, without sigma and with the scan's noise map as sigma.
+DATA is the folder that holds raw_heads/ and raw_repeats/. Each scan is fitted by the
+preset, and again with its own noise map as --sigma.
 
 - Real repeats: each of five raw scans of one head is held against the mean ODF of the
   other four, which it never saw. They are aligned by their headers.
@@ -10,34 +10,31 @@ presets make it, without sigma and with the scan's noise map as sigma.
 """
 
 import argparse
-import warnings
+import shutil
+import tempfile
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from dipy.core.gradients import GradientTable
 from scipy.ndimage import affine_transform
 
-from dipy_antipodal import AntipodalFODModel, preprocess, read_gradients
-from dipy_antipodal.pipeline.preprocess import PreprocessedScan
+from dipy_antipodal.workflows.cli import fit_main
 from fod_scoring import correlation, f_score, white_matter
 from scoring import print_table
 
-PRESET = {"n_tissues": 3, "correct_bias": True, "smooth": "joint", "spatial": True}
+FLOORS = ("left", "removed")
 
 
-def read(folder: Path) -> tuple[nib.Nifti1Image, GradientTable]:
-    """Return a raw scan, and its table in the scanner's axes."""
-    image = nib.load(folder / "dwi.nii.gz")
-    names = folder / "dwi.bval", folder / "dwi.bvec"
-    return image, read_gradients(*names, affine=image.affine, frame="world")
-
-
-def both_fits(scan: PreprocessedScan) -> list[np.ndarray]:
-    """Return the ODFs with the floor left in, and with it removed."""
-    model = AntipodalFODModel(scan.gtab, sh_basis="tournier07", **PRESET)
-    sigmas = (None, scan.noise)
-    return [model.fit(scan.image, scan.mask, sigma=s).shm_coeff for s in sigmas]
+def both_fits(scan: Path, folder: Path) -> np.ndarray:
+    """Return the ODFs (2, x, y, z, 45), with the floor left in and with it removed."""
+    common = [scan, "--preset", "tracking", "--mrtrix", "--log_level", "ERROR"]
+    runs = [("--out_noise", "noise.nii"), ("--sigma", folder / "left/noise.nii")]
+    odfs = []
+    for floor, flags in zip(FLOORS, runs, strict=True):
+        out = folder / floor
+        assert not fit_main(list(map(str, [*common, *flags, "--out_dir", out])))
+        odfs.append(nib.load(out / "fod.nii.gz").get_fdata(dtype=np.float32))
+    return np.array(odfs)
 
 
 def on_grid(odf: np.ndarray, affine: np.ndarray, like: nib.Nifti1Image) -> np.ndarray:
@@ -48,17 +45,19 @@ def on_grid(odf: np.ndarray, affine: np.ndarray, like: nib.Nifti1Image) -> np.nd
     return np.stack(moved, axis=-1)
 
 
-def repeats(data: Path) -> None:
+def repeats(data: Path, folder: Path) -> None:
     """Print how well each repeat agrees with the others."""
-    folders = [data / "raw_heads/dark_centre", *(data / "raw_repeats").glob("*/")]
-    scans = [preprocess(*read(folder), frame="world") for folder in folders]
-    fits = [
-        [on_grid(odf, scan.image.affine, scans[0].image) for odf in both_fits(scan)]
-        for scan in scans
-    ]
+    scans = [data / "raw_heads/dark_centre/dwi.nii.gz"]
+    scans += sorted(data.glob("raw_repeats/*.nii.gz"))
+    first = nib.load(scans[0])
+    fits = []
+    for scan in scans:
+        odfs = both_fits(scan, folder / scan.name)
+        fits.append([on_grid(odf, nib.load(scan).affine, first) for odf in odfs])
+    in_all = np.all(np.array(fits)[:, 0, ..., 0] > 0, axis=0)
     rows = []
-    for name, odfs in zip(("left", "removed"), np.swapaxes(fits, 0, 1), strict=True):
-        odfs = odfs[:, np.all(np.array(fits)[:, 0, ..., 0] > 0, axis=0)]
+    for name, odfs in zip(FLOORS, np.swapaxes(fits, 0, 1), strict=True):
+        odfs = odfs[:, in_all]
         odfs = odfs[:, white_matter(odfs.mean(axis=0), 3)]
         others = (odfs.sum(axis=0) - odfs) / (len(odfs) - 1)
         agreement = np.mean(list(map(correlation, odfs, others)))
@@ -68,21 +67,30 @@ def repeats(data: Path) -> None:
     print_table("Real repeats", ["floor", "correlation", "peaks", "density's CV"], rows)
 
 
-def added_noise(data: Path) -> None:
-    """Print how much the fit of each still head changes when its noise is doubled."""
+def with_twice_the_noise(scan: Path, fitted: Path) -> Path:
+    """Write a noisier copy of a scan, beside the results of the scan as it is."""
+    image = nib.load(scan)
+    brain = nib.load(fitted / "left/mask.nii.gz").get_fdata() > 0
+    sigma = np.median(nib.load(fitted / "left/noise.nii").get_fdata()[brain])
+    noise = np.random.default_rng(0).normal(0, np.sqrt(3) * sigma, (2, *image.shape))
+    values = np.hypot(image.get_fdata() + noise[0], noise[1]).astype(np.float32)
+    nib.save(nib.Nifti1Image(values, image.affine), fitted / "dwi.nii")
+    for name in ("dwi.bval", "dwi.bvec", "dwi.json"):
+        shutil.copy(scan.with_name(name), fitted)
+    return fitted / "dwi.nii"
+
+
+def added_noise(data: Path, folder: Path) -> None:
+    """Print how much the fit of each head changes when its noise is doubled."""
     rows = []
-    for name in ("dark_centre", "thick_slices", "toshiba"):
-        image, gtab = read(data / "raw_heads" / name)
-        options = {"frame": "world", "without": ["motion", "gain", "repair"]}
-        sound = preprocess(image, gtab, **options)
-        noise = np.random.default_rng(0).standard_normal((2, *image.shape))
-        noise *= np.sqrt(3) * np.median(sound.noise[sound.mask])
-        values = np.hypot(sound.data + noise[0], noise[1]).astype(np.float32)
-        image = nib.Nifti1Image(values, image.affine)
-        noisy = preprocess(image, gtab, mask=sound.mask, **options)
-        pairs = zip(both_fits(sound), both_fits(noisy), strict=True)
-        for floor, (before, after) in zip(("left", "removed"), pairs, strict=True):
-            before, after = before[sound.mask], after[sound.mask]
+    for scan in sorted(data.glob("raw_heads/*/dwi.nii.gz")):
+        name = scan.parent.name
+        sound = both_fits(scan, folder / name)
+        copy = with_twice_the_noise(scan, folder / name)
+        noisy = both_fits(copy, folder / name / "noisy")
+        brain = (sound[0, ..., 0] > 0) & (noisy[0, ..., 0] > 0)
+        for floor, before, after in zip(FLOORS, sound, noisy, strict=True):
+            before, after = before[brain], after[brain]
             is_white = white_matter(before, 3)
             before, after = before[is_white], after[is_white]
             change = np.median(after[:, 0] / before[:, 0]) - 1
@@ -96,9 +104,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, metavar="DATA")
     data = parser.parse_args().data
-    warnings.simplefilter("ignore")
-    added_noise(data)
-    repeats(data)
+    with tempfile.TemporaryDirectory() as folder:
+        added_noise(data, Path(folder))
+        repeats(data, Path(folder))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ show python workflows/examples/fit_crossing.py $out/rings.bval $out/rings.bvec
 
 step "3. Fit a real scan: the small block of a brain that comes with DIPY."
 real=$(python -c "from dipy.data import get_fnames; print(get_fnames(name='small_64D')[0])")
-show dipy_fit_antipodal "$real" --smooth joint --spatial --sh_frame voxel \
+show dipy_fit_antipodal "$real" --smooth joint --spatial \
   --out_fod fod.nii.gz --out_dir $out --force
 
 step "4. Track its fibres with DIPY."
@@ -25,7 +25,7 @@ show python workflows/draw_tracts.py $out/tracks.tck $out/tracks.png
 step "5. Take a whole head to tracts. This one is simulated on the rings, and shaded by a coil."
 head=$out/head
 show python workflows/examples/simulate_head.py $out/rings.bval $out/rings.bvec $head --shaded
-show dipy_fit_antipodal $head/dwi.nii.gz --preset tracking --sh_frame voxel \
+show dipy_fit_antipodal $head/dwi.nii.gz --preset tracking \
   --out_report report.html --out_dir $head --force
 show python workflows/examples/track.py $head/fod.nii.gz $head/tracks.tck --seeds 1000
 show python workflows/draw_tracts.py $head/tracks.tck $head/tracks.png --thickness 200

@@ -1,4 +1,4 @@
-"""Track with DIPY through the fibre ODFs of dipy_fit_antipodal --sh_frame voxel."""
+"""Track with DIPY through the fibre ODFs that dipy_fit_antipodal writes by default."""
 
 import argparse
 import json
@@ -29,7 +29,7 @@ def main() -> None:
     name = options.fod.name.split(".")[0]
     sidecar = json.loads(options.fod.with_name(f"{name}.json").read_text())
     if (sidecar["Basis"], sidecar["Frame"]) != ("descoteaux07_legacy", "voxel"):
-        parser.error("DIPY's trackers need the default basis and --sh_frame voxel.")
+        parser.error("DIPY's trackers need the default basis and frame.")
     image = nib.load(options.fod)
     coeffs = np.array(image.get_fdata())
     # Degree 2 tells fibres from the even ODFs of grey matter and noise.
