@@ -282,6 +282,7 @@ def _lost_volumes(scan: Scan, means: _Means) -> list[int]:
     for group in scan.groups:
         sound = group[means.shows_head[group]]
         is_faint[group] = _far_below(levels[group], _usual(levels[sound]))
+        is_blank[group] |= is_faint[group] & ~means.shows_head[group]
         usual = _usual(contrasts[sound])
         if usual > _LEAST_CONTRAST:
             own = np.abs(contrasts[group] - 1)

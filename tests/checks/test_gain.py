@@ -9,7 +9,16 @@ import pytest
 
 from anatomy import AFFINE, dimmed, head
 from dipy_antipodal import antipodal_gradient_table, read_gradients
-from helpers import OUTSIDE, assert_close, load, needs_outside_data, table, write_scan
+from dipy_antipodal.checks.gain import find_gain
+from helpers import (
+    OUTSIDE,
+    assert_close,
+    load,
+    needs_outside_data,
+    table,
+    unit,
+    write_scan,
+)
 from study_helpers import place, read_summary
 
 GTAB = antipodal_gradient_table([4, 6], [1000, 2000], n_b0=5)
@@ -111,3 +120,20 @@ def test_joined_runs_the_report_and_the_summary(fit):
     assert float(before["gain_step"]) == pytest.approx(0.25, abs=0.005)
     assert (before["gain_corrected"], after["gain_corrected"]) == ("False", "True")
     assert_close(load(after["output"]) * 1.25, load(before["output"]), 0.005)
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_one_b0_and_a_large_drift_that_direction_may_or_may_not_cause(
+    is_sorted,
+):
+    rng = np.random.default_rng(3)
+    directions = unit(rng.standard_normal((12, 3)))
+    if is_sorted:
+        directions = directions[np.argsort(directions[:, 2] ** 2)]
+    planted = np.linspace(0, -0.11, 13)
+    levels = planted + np.r_[np.nan, 0.026 * (-1) ** np.arange(12)]
+    gain = find_gain(levels, [(np.arange(1, 13), directions)], np.array([0]), ())
+    if is_sorted:
+        assert np.all(gain.factors == 1) and gain.unproven_drift < -0.06
+    else:
+        assert np.log(gain.factors) == pytest.approx(planted, abs=0.03)

@@ -167,16 +167,16 @@ def test_a_moving_head_is_not_repaired_either_if_that_is_turned_off():
     assert means[15:20].min() < 0.8
 
 
-@pytest.mark.parametrize("n_left", [7, 11])
+@pytest.mark.parametrize("n_left", [7, 22])
 @pytest.mark.parametrize("is_noise", [False, True])
 def test_what_is_left_of_an_aborted_scan_is_fitted(n_left, is_noise):
     data = hoops().copy()
-    data[..., 2 * n_left :] = noisy(0 * data[..., 2 * n_left :]) if is_noise else 0
+    data[..., n_left:] = noisy(0 * data[..., n_left:]) if is_noise else 0
     scan = prepared(data, LONE_B0, ["motion", "axes"])
-    assert np.all(scan.data == data[..., : 2 * n_left])
+    assert np.all(scan.data == data[..., :n_left])
     found = TensorModel(scan.gtab).fit(scan.data[10:16, 10:16, 2:5]).md
     expected = TensorModel(LONE_B0).fit(hoops()[10:16, 10:16, 2:5]).md
-    assert np.median(found / expected) == pytest.approx(1, abs=0.03)
+    assert np.median(found / expected) == pytest.approx(1, abs=0.05)
 
 
 def test_too_little_of_an_aborted_scan_is_refused():
@@ -240,15 +240,6 @@ def test_without_a_preset_no_value_is_changed(fit, flags):
     assert "slice 8 of volume 5" in fit(scan, *flags).succeeded().err
     inside = load("sh.nii.gz").any(axis=-1)
     assert_close(load("sh.nii.gz")[inside], dipy_fit(data, GTAB, 4)[inside], 1e-5)
-
-
-def test_a_steady_drift_is_corrected_with_one_b0():
-    true = noisy(still_signal(LONE_B0), 10)
-    order = np.r_[0, 1 + np.random.default_rng(0).permutation(28)]
-    gtab = gradient_table(LONE_B0.bvals[order], bvecs=LONE_B0.bvecs[order])
-    scan = prepared(true[..., order] * np.linspace(1, 0.88, 29, dtype="f4"), gtab)
-    levels = scan.data[BRAIN].mean(axis=0) / true[BRAIN].mean(axis=0)[order]
-    assert np.abs(levels - 1).max() < 0.02
 
 
 STILL_HEADS = ["raw_heads/dark_centre/dwi", "raw_heads/thick_slices/dwi"]

@@ -267,8 +267,9 @@ def test_qsipreps_scan_is_written_again_as_its_name_promises(fit):
     makers = {"GeneratedBy": [{"Name": "qsiprep"}]}
     Path("study/dataset_description.json").write_text(json.dumps(makers))
     quick = ("--smooth", 0, "--without", "motion", "--out_dir", "o", "--force")
+    command = ("study", "--bids", "--preset", "study", *quick)
     for frame in ("voxel", "bvec"):
-        fit("study", "--bids", "--preset=study", "--sh_frame", frame, *quick).succeeded()
+        fit(*command, "--sh_frame", frame).succeeded()
         written = Path(f"o/sub-01/dwi/{source}_dwi.bvec")
         # On this right-handed image, FSL's file would have x reversed.
         assert_close(np.loadtxt(written).T, GTAB.bvecs, 1e-5)
