@@ -11,9 +11,8 @@ import re
 import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
-from pathlib import Path
 from types import ModuleType, SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 State = dict[str, Any]
 
@@ -120,30 +119,6 @@ def _as_dictionaries(old: Any) -> Any:
     return old
 
 
-class FodSettings(NamedTuple):
-    """How the fit under a joint prior is turned into fibre ODFs."""
-
-    ignores_signs: bool = True  # of the directions, in placing the constraints
-    limits_lobes: bool = True
-    note: str = ""  # for the log
-
-
-FOD_SETTINGS = {
-    1: FodSettings(
-        ignores_signs=False,
-        limits_lobes=False,
-        note="This prior is from release 0.3.0 or earlier, and gives that release's "
-        "fibre ODFs. For fewer false peaks, learn it again with --smooth joint.",
-    ),
-    2: FodSettings(),
-}
-"""By a prior's ``fod_version``, since a stored prior must keep giving the same ODFs."""
-
-UNSTATED_FOD_VERSION = 1
-"""That of a prior which states none. Resuming knows such a prior by its hash as it was
-stored, so it must be written without one again."""
-
-
 def upgraded_sidecar(content: State) -> State:
     """Return a sidecar with the record of the steps, which 0.4.0 did not keep."""
     settings = content["Settings"]
@@ -177,13 +152,3 @@ def recorded_output(content: State, name: str) -> State | None:
 def had_no_sidecar(content: State, kind: str) -> bool:
     """Tell whether the release that wrote `content` gave a kind of output none."""
     return kind == "gfa" and content["GeneratedBy"].get("Version") == "0.1.0"
-
-
-def names_no_machine(token: str) -> bool:
-    """Tell whether a run's token is from 0.2.0 or earlier, and so taken to be local."""
-    return len(token) == 8
-
-
-def keeps_repeated_desc(path: Path, is_resuming: bool) -> bool:
-    """Tell whether to go on using a motion table that 0.4.0 named with two ``desc``."""
-    return is_resuming and path.is_file()

@@ -16,6 +16,7 @@ from dipy.reconst.shm import sf_to_sh, sh_to_sf_matrix
 from scipy.spatial.transform import Rotation
 
 from dipy_antipodal import antipodal_gradient_table
+from dipy_antipodal.io import staging
 from dipy_antipodal.pipeline.inputs import ScanFiles, input_files
 from dipy_antipodal.pipeline.options import FitOptions
 from dipy_antipodal.pipeline.plan import make_plan
@@ -26,6 +27,7 @@ PHANTOM = ROOT / "data" / "simulated_phantom"
 BIN = Path(sys.executable).parent
 SMALL_64D = [Path(name) for name in get_fnames(name="small_64D")]
 BASES = ["descoteaux07_legacy", "descoteaux07", "tournier07", "tournier07_legacy"]
+LOCAL_TOKEN = staging._machine() + "0123abcd"  # of a run on this machine
 LAS = np.diag([-2.0, 2, 2, 1])
 
 # Other people's data, which is not part of the project.

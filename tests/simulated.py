@@ -56,6 +56,7 @@ def write_head(data, gtab=GTAB, name="in/dwi.nii", affine=AFFINE):
 
 
 FIELD = simulate_head.field_at(POINTS).reshape(GRID)
+TURN = Rotation.from_rotvec([2.0, 0, -2], degrees=True).as_matrix()
 
 
 @cache
@@ -64,9 +65,7 @@ def distorted(polarity, turned=False):
 
     A `turned` head has moved by about 3 mm, and its field with it.
     """
-    turn = Rotation.from_rotvec(
-        [2.0 * turned, 0, -2 * turned], degrees=True
-    ).as_matrix()
+    turn = TURN if turned else np.eye(3)
     points = (POINTS - turned * np.array([2, 0, -1.5])) @ turn
 
     def signal_at(places):

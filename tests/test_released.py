@@ -50,6 +50,7 @@ FITS = [path for path in PICKLES if path.stem in ("plain", "learnt", "joint", "c
 # A learnt array is compared by its effect, since its last bits may differ. And 0.5.0
 # said "Corrected" of every correction that was asked for.
 VARYING = {"Version", "Path", "Outputs", "Warnings", "float32", "Corrected"}
+VARYING |= {"fod_version"}
 
 
 @pytest.fixture(params=COMMANDS)
@@ -216,7 +217,10 @@ def test_pickled_fibre_odfs_and_their_models_still_work(path):
     fit, predicted = pickle.loads(path.read_bytes())
     again = fit.model.fit(load(path.parent / f"{SCAN}.nii.gz"))
     assert_close(fit.response.wm, np.loadtxt(path.parent / "wm.txt"))
-    for found in (fit, again, pickle.loads(pickle.dumps(fit))):
+    fits = [fit, pickle.loads(pickle.dumps(fit)), again]
+    if path.match("release-0.3.0/fod_joint*"):  # whose model now finds better ODFs
+        assert_close(fits.pop().predict(), predicted, 0.05)
+    for found in fits:
         assert_close(found.predict(), predicted, 1e-4)
         assert_close(found[1].shm_coeff, fit.shm_coeff[1], 1e-4)
         # In one release's pickle both are nearly 0, and so mostly rounding.

@@ -46,8 +46,6 @@ _IGNORED = (
     "*_dwimap.*",
     _PYBIDS_CONFIG,
     "*.log",
-    "*Fitted_dwi.b*",
-    "*Corrected_dwi.b*",
     "*_desc-preproc_dwi.b*",
 )
 
@@ -167,26 +165,25 @@ def metadata_of(scan: Path) -> Json:
     return read_json(own) if own.exists() else {}
 
 
-def derivative_name(source: str, shell: int | None, suffix: str, extension: str) -> str:
-    """Name an output as BEP016 proposes. A shell goes into the model's label."""
-    model = "antipodal" if shell is None else f"antipodalb{shell}"
-    return f"{source}_model-{model}_{suffix}{extension}"
+def derivative_name(source: str, own: str) -> str:
+    """Join a source's entities with an output's `own`, whose ``desc`` replaces theirs.
 
-
-def preprocessed_name(source: str, desc: str, suffix: str) -> str:
-    """Name a file as other preprocessing tools do. Its `desc` replaces the source's.
-
-    >>> preprocessed_name("sub-01_space-ACPC_desc-preproc", "brain", "mask")
+    >>> derivative_name("sub-01_space-ACPC_desc-preproc", "desc-brain_mask")
     'sub-01_space-ACPC_desc-brain_mask'
+    >>> derivative_name("sub-01_desc-preproc", "model-tensor_param-fa_dwimap")
+    'sub-01_desc-preproc_model-tensor_param-fa_dwimap'
     """
-    parts = [part for part in source.split("_") if not part.startswith("desc-")]
-    return "_".join([*parts, f"desc-{desc}", suffix])
+    if "desc-" in own:
+        source = re.sub("_desc-[^_]*", "", source)
+    if own.endswith(("_fieldmap", "_magnitude")):
+        source = _as_field_source(source)
+    return f"{source}_{own}"
 
 
-def field_source_name(source: str) -> str:
+def _as_field_source(source: str) -> str:
     """Move the entities that a field map may not have into its ``acq`` label.
 
-    >>> field_source_name("sub-01_acq-fast_dir-AP_run-1")
+    >>> _as_field_source("sub-01_acq-fast_dir-AP_run-1")
     'sub-01_acq-fastDirAP_run-1'
     """
     parts = source.split("_")
@@ -204,16 +201,6 @@ def with_acq_label(source: str, word: str) -> str:
     parts = [part for part in parts if part != acq]
     parts.insert(place, acq + re.sub("[^a-zA-Z0-9]", "", word))
     return "_".join(parts)
-
-
-def described_name(source: str, word: str) -> str | None:
-    """Name a scan made from a source that has a ``desc``, which may appear only once.
-
-    >>> described_name("sub-01_space-ACPC_desc-preproc", "Fitted")
-    'sub-01_space-ACPC_desc-preprocFitted_dwi'
-    """
-    name, count = re.subn(r"(_desc-[a-zA-Z0-9+]+)", rf"\1{word}", source)
-    return f"{name}_dwi" if count else None
 
 
 def check_derivative(folder: Path) -> None:

@@ -10,16 +10,17 @@ from typing import BinaryIO, cast
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 
 from dipy_antipodal.acquisition.table import MAX_VOLUMES
-from dipy_antipodal.io.gunzip import GZIP_MAGIC, GzipStream
 from dipy_antipodal.io.names import why_not_nifti
 from dipy_antipodal.io.voxel_grid import Placement, VoxelGrid
 from dipy_antipodal.messages import AntipodalError
 
 SIGNATURE = "dipy-antipodal"
+_GZIP_MAGIC = b"\x1f\x8b"
 _BEST_DEFLATE_RATIO = 1032
 _QUATERNION = ("quatern_b", "quatern_c", "quatern_d")
 _QUATERNION_ROUNDING = 1e-3  # in its squared length; enough for four decimals
@@ -113,18 +114,20 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except EOFError:
         raise AntipodalError(
-            f"{path} is truncated: the file ends before all of its data. Copy or "
-            "convert it again."
+            f"{path} is truncated, or has stray bytes after its compressed data. Copy "
+            "or convert it again."
         ) from None
-    except IsalError as error:  # type: ignore[misc]
-        raise AntipodalError(f"{path} is damaged: {error}.") from None
+    except (IsalError, igzip.BadGzipFile) as error:  # type: ignore[misc]
+        raise AntipodalError(
+            f"{path} is damaged, or has stray bytes after its compressed data: {error}."
+        ) from None
     except OSError as error:
         raise AntipodalError(f"{path}: cannot read it: {error.strerror}.") from None
 
 
 def open_stream(path: Path, compressed: bool) -> BinaryIO:
     """Open a file for reading its bytes as they are before compression."""
-    return cast(BinaryIO, GzipStream(path) if compressed else path.open("rb"))
+    return cast(BinaryIO, igzip.open(path, "rb") if compressed else path.open("rb"))
 
 
 def read_image(path: Path, *, is_scan: bool = False) -> Image:
@@ -133,7 +136,7 @@ def read_image(path: Path, *, is_scan: bool = False) -> Image:
         if path.exists() and not path.is_file():
             raise AntipodalError(f"{path} is not a file.")
         with path.open("rb") as file:
-            compressed = file.read(2) == GZIP_MAGIC
+            compressed = file.read(2) == _GZIP_MAGIC
         with open_stream(path, compressed) as stream:
             block = stream.read(nib.Nifti2Header.sizeof_hdr)
         file_size = path.stat().st_size

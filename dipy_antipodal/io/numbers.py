@@ -1,7 +1,7 @@
 """Read a grid of numbers from a text file, however it was typed or saved."""
 
-import codecs
 import csv
+import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,12 +13,6 @@ from dipy_antipodal.messages import AntipodalError
 
 MAX_BYTES = 2_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2212\u2013", "-")
     | dict.fromkeys("[]", " ")
@@ -97,15 +91,8 @@ def _decode(raw: bytes, max_bytes: int) -> str:
 
 
 def decode_text(raw: bytes) -> str:
-    """Decode a text file, whether it was saved as Unicode or in a Windows code page."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw.count(0) > len(raw) // 3:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Legacy code pages agree on ASCII, which is all that numbers and keys need.
-        text = raw.decode("cp1252", errors="replace")
+    """Decode UTF-8, -16 or -32. Other code pages keep their numbers and their keys."""
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
     if "\0" in text:
         raise AntipodalError("not a text file.")
     return text

@@ -66,7 +66,7 @@ def read_json(path: Path) -> Json:
     with naming(path):
         text = decode_text(raw)
     try:
-        content = json.loads(text.removeprefix("\ufeff"))
+        content = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise AntipodalError(f"{path} is not valid JSON: {error}.") from None
     if not isinstance(content, dict):

@@ -16,18 +16,15 @@ import os
 import platform
 import re
 import sys
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from subprocess import DEVNULL, PIPE, Popen
 from types import TracebackType
 from typing import BinaryIO, Self
 
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.migration import names_no_machine
 
 if sys.platform != "win32":
     import fcntl
@@ -37,7 +34,7 @@ SYNC_LIMIT = 50_000_000
 
 _LOCK_NAME = "dipy-antipodal"
 _HIDDEN = re.compile(
-    r"\.(?P<name>.+)\.(?P<token>(?:[0-9a-f]{8}){1,2})\.(?P<role>part|old|lock)"
+    r"\.(?P<name>.+)\.(?P<token>[0-9a-f]{16})\.(?P<role>part|old|lock)"
 )
 
 Stamp = tuple[int, int] | None
@@ -119,35 +116,10 @@ def _remove(paths: Iterable[Path]) -> None:
             path.unlink()
 
 
-def _is_large(path: Path) -> bool:
-    size, _ = stamp(path) or (0, 0)
-    return size > SYNC_LIMIT
-
-
 def _modified(path: Path) -> int:
     """Return a file's modification time in nanoseconds, or 0 if there is no file."""
     _, modified = stamp(path) or (0, 0)
     return modified
-
-
-@contextmanager
-def _freed_in_background(paths: list[Path]) -> Iterator[None]:
-    """Let another process wait while the disk frees large files that are removed.
-
-    That can take half as long as a whole fit. It happens when a file is last closed,
-    so a child that ends just after the ``with`` block keeps the files open.
-    """
-    large = [path for path in paths if _is_large(path)]
-    with ExitStack() as stack:
-        if large and os.name == "posix":
-            with suppress(OSError), ExitStack() as files:
-                held = [files.enter_context(p.open("rb")).fileno() for p in large]
-                child = Popen(
-                    ["cat"], stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, pass_fds=held
-                )
-                threading.Thread(target=child.wait, daemon=True).start()
-                stack.enter_context(child.stdin)  # type: ignore[arg-type]
-        yield
 
 
 class Staging:
@@ -204,9 +176,7 @@ class Staging:
             for file in self._locks.values():
                 file.write(b"complete")  # tells `recover` that the parts are whole
             _rename_all(moves)
-        replaced = [_hidden(path, self._token, "old") for path in earlier]
-        with _freed_in_background(replaced):
-            _remove(replaced)
+        _remove(_hidden(path, self._token, "old") for path in earlier)
 
     def _sync(self) -> None:
         parts = [self[path] for path in self._paths]
@@ -280,7 +250,7 @@ def recover(outputs: Iterable[Path]) -> None:
             locks = [_hidden(path, token, "lock") for path in found["lock"]]
             # Without a lock file, only a part's name shows whose it is.
             is_ours = locks or any(path.name in names for path in found["part"])
-            is_local = names_no_machine(token) or token.startswith(_machine())
+            is_local = token.startswith(_machine())
             if is_ours and all(is_abandoned(path, is_local) for path in locks):
                 with suppress(OSError):  # it can be tried again, and loses nothing
                     _settle(token, found["part"], found["old"], locks)

@@ -18,14 +18,14 @@ from dipy_antipodal.estimators.tensor import (
     tensor_table,
     weighted_tensors,
 )
-from dipy_antipodal.io.bids import field_source_name, preprocessed_name
-from dipy_antipodal.io.names import split_name, with_tag
+from dipy_antipodal.io.names import with_tag
 from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.pipeline.inputs import ScanInputs
 from dipy_antipodal.pipeline.output_base import (
     ImageOutput,
     Output,
     Run,
+    bids_path,
     finite_values,
     orientation_encoding,
 )
@@ -62,6 +62,7 @@ class FieldMapOutput(ImageOutput):
     meaning = "The field that distorted the scan, at the voxels of the corrected scan"
     per_shell = False
     is_3d = True
+    bids_name = "desc-preproc_{kind}"
 
     @classmethod
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
@@ -76,16 +77,6 @@ class FieldMapOutput(ImageOutput):
             path = cls._path(inputs, "magnitude", name, None)
             files.append(_Magnitude(inputs, f"{kind}_magnitude", path))
         return files
-
-    @classmethod
-    def _bids_path(
-        cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
-    ) -> Path:
-        assert inputs.files.bids_name
-        name = preprocessed_name(
-            field_source_name(inputs.files.bids_name), "preproc", kind
-        )
-        return inputs.files.out_dir.parent / "fmap" / f"{name}{ending}"
 
     def checked_values(self, fit: SlabFit, run: Run) -> np.ndarray:
         """Return the field, or zeros if a preset had to leave the correction out."""
@@ -160,9 +151,8 @@ class TensorOutput(ImageOutput):
         for measure in _MEASURES:
             tag = "" if measure == "tensor" else f"_{measure}"
             path = inputs.files.out_dir / with_tag(name, tag)
-            if source := inputs.files.bids_name:
-                stem = f"{source}_model-tensor_param-{measure}_dwimap"
-                path = inputs.files.out_dir / f"{stem}{split_name(name)[1]}"
+            if inputs.files.bids_name:
+                path = bids_path(inputs, f"model-tensor_param-{measure}_dwimap", name)
             files.append(cls(inputs, kind + tag, path, measure=measure))
         return files
 

@@ -14,6 +14,7 @@ from dipy_antipodal.estimators.interface import Settings
 from dipy_antipodal.estimators.joint.prior import JointPrior
 from dipy_antipodal.io.gradients import read_values
 from dipy_antipodal.io.names import NIFTI_SUFFIXES
+from dipy_antipodal.io.sidecar import read_sidecar
 from dipy_antipodal.messages import AntipodalError, is_level
 from dipy_antipodal.pipeline.table_options import TableOptions
 from dipy_antipodal.reconst.stored_prior import read_prior
@@ -37,14 +38,18 @@ def read_smoothing(value: object) -> Any:
     return _as_number(value)
 
 
-def smoothing_as_json(settings: Settings) -> Any:
+def smoothing_as_json(given: object, settings: Settings) -> Any:
     """Return --smooth as a sidecar records it."""
     smooth = settings.smooth
-    if isinstance(smooth, JointPrior):  # too large to stand in a sidecar twice
-        text = json.dumps(smooth.to_json())
-        return {"JointPrior": hashlib.sha256(text.encode()).hexdigest()[:16]}
-    # Through JSON, so that it equals what a sidecar gives back.
-    return json.loads(json.dumps(smooth, default=asdict))
+    if not isinstance(smooth, JointPrior):
+        # Through JSON, so that it equals what a sidecar gives back.
+        return json.loads(json.dumps(smooth, default=asdict))
+    # It is too large to stand in a sidecar twice. A file's is hashed as it was stored.
+    if isinstance(given, str | os.PathLike):
+        content = read_sidecar(Path(given))["Model"]["Parameters"]["Prior"]
+    else:
+        content = smooth.to_json()
+    return {"JointPrior": hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]}
 
 
 def read_sigma(value: object) -> Sigma:

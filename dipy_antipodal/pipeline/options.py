@@ -1,6 +1,5 @@
 """The options of the fit, each declared once, and checked before a scan is read."""
 
-import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -174,7 +173,7 @@ class FitOptions(TableOptions):
         "or 'joint' fit learnt, give that fit's .json sidecar.",
         ESTIMATOR,
         metavar="HOW",
-        recorded=lambda options: smoothing_as_json(options.settings),
+        recorded=lambda options: options.smooth_record,
     )
     spatial: bool = option(
         False,
@@ -502,8 +501,7 @@ class FitOptions(TableOptions):
         defaults = ("tournier07", "world") if self.mrtrix else (DEFAULT_BASIS, "voxel")
         sh_basis = self.sh_basis or defaults[0]
         self.frame = self.sh_frame or defaults[1]
-        # Unless a file has that name, as it could before the word meant anything.
-        self.finds_mask = self.mask == AUTO and not os.path.isfile(AUTO)
+        self.finds_mask = self.mask == AUTO
         if self.mrtrix and (sh_basis, self.frame) != defaults:
             raise AntipodalError(
                 "--mrtrix means --sh_basis tournier07 --sh_frame world; it cannot be "
@@ -516,6 +514,7 @@ class FitOptions(TableOptions):
             self.odf_type,
             self.spatial,
         )
+        self.smooth_record = smoothing_as_json(self.smooth, self.settings)
         self.noise = read_sigma(self.sigma)
         self.encoding = given_encoding(
             self.phase_direction, self.readout_time, self.phase_axis

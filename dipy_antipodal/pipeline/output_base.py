@@ -14,7 +14,7 @@ from dipy_antipodal.corrections.step import Records, State
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.estimators.finishing import Fitted
 from dipy_antipodal.estimators.interface import Settings
-from dipy_antipodal.io.bids import derivative_name, preprocessed_name
+from dipy_antipodal.io.bids import derivative_name
 from dipy_antipodal.io.image import SIGNATURE, output_header
 from dipy_antipodal.io.names import split_name, with_extension, with_tag
 from dipy_antipodal.io.spool import Spool
@@ -97,10 +97,9 @@ class Output(ABC):
         A position in the scan's designs, or None if the file is for all shells.
     per_shell : bool
         Whether each shell has a file of its own.
-    bids_suffix : str
-        What ends its name in a BIDS derivative.
-    study_name : (str, str) or None
-        The ``desc`` and the suffix that other tools look for, under ``--preset study``.
+    bids_name : str
+        What follows the source's entities in a BIDS derivative. It may hold the
+        output's ``{kind}``, and the ``{model}``, which tells several shells apart.
     memory : int
         The bytes that it needs besides those for slabs.
     """
@@ -111,8 +110,7 @@ class Output(ABC):
     shell: int | None = None
 
     per_shell: ClassVar[bool] = True
-    bids_suffix: ClassVar[str] = "param-{kind}_dwimap"
-    study_name: ClassVar[tuple[str, str] | None] = None
+    bids_name: ClassVar[str] = "{model}_param-{kind}_dwimap"
     memory: ClassVar[int] = 0
 
     @classmethod
@@ -133,19 +131,8 @@ class Output(ABC):
     def _path(cls, inputs: ScanInputs, kind: str, name: Path, b: int | None) -> Path:
         if inputs.files.bids_name is None:
             return inputs.files.out_dir / with_tag(name, "" if b is None else f"_b{b}")
-        return cls._bids_path(inputs, kind, split_name(name)[1], b)
-
-    @classmethod
-    def _bids_path(
-        cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
-    ) -> Path:
-        assert inputs.files.bids_name
-        if cls.study_name and inputs.options.preset == "study":
-            name = preprocessed_name(inputs.files.bids_name, *cls.study_name)
-            return inputs.files.out_dir / f"{name}{ending}"
-        suffix = cls.bids_suffix.format(kind=kind)
-        name = derivative_name(inputs.files.bids_name, b, suffix, ending)
-        return inputs.files.out_dir / name
+        model = "model-antipodal" if b is None else f"model-antipodalb{b}"
+        return bids_path(inputs, cls.bids_name.format(model=model, kind=kind), name)
 
     @classmethod
     def _cannot(cls, inputs: ScanInputs, kind: str, reason: str) -> list["Output"]:
@@ -184,6 +171,15 @@ class Output(ABC):
     @abstractmethod
     def open(self, run: Run) -> Writer:
         """Start writing, to ``run.staging[self.path]``."""
+
+
+def bids_path(inputs: ScanInputs, own: str, like: Path) -> Path:
+    """Place an output in a derivative, given its `own` entities and suffix."""
+    assert inputs.files.bids_name
+    folder = inputs.files.out_dir
+    if own.endswith(("_fieldmap", "_magnitude")):
+        folder = folder.parent / "fmap"
+    return folder / (derivative_name(inputs.files.bids_name, own) + split_name(like)[1])
 
 
 def finite_values(values: np.ndarray, path: Path) -> np.ndarray:

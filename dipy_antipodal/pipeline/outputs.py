@@ -4,14 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dipy_antipodal import migration
 from dipy_antipodal.acquisition.table import (
     change_of_frame,
 )
 from dipy_antipodal.corrections.motion.poses import framewise_displacements
 from dipy_antipodal.corrections.sequence import faults_in
 from dipy_antipodal.declarations import Json
-from dipy_antipodal.io.bids import derivative_name, described_name
 from dipy_antipodal.pipeline.fibre_outputs import (
     FodOutput,
     PeaksOutput,
@@ -100,8 +98,7 @@ class _Mask(ImageOutput):
     meaning = "The voxels that were fitted are 1, and the others are 0"
     per_shell = False
     is_3d = True
-    bids_suffix = "mask"
-    study_name = ("brain", "mask")
+    bids_name = "desc-brain_mask"
 
     def extra_keys(self, run: Run) -> Json:
         return {"Type": "Brain" if run.learnt.steps.scan.voxels.is_brain else "ROI"}
@@ -115,26 +112,11 @@ class _MotionTable(Output):
     """The head's position in each volume, under the names that fMRIPrep gives."""
 
     per_shell = False
-    bids_suffix = "desc-motion_timeseries"
+    bids_name = "{model}_desc-motion_timeseries"
 
     @classmethod
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
         return [] if inputs.why_not("motion") else super().plan(inputs, kind, name)
-
-    @classmethod
-    def _bids_path(
-        cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
-    ) -> Path:
-        path = super()._bids_path(inputs, kind, ending, b)
-        valid = described_name(inputs.files.bids_name or "", "Motion")
-        if valid is None or migration.keeps_repeated_desc(
-            path, inputs.options.skip_existing
-        ):
-            return path
-        source, _, desc = valid.removesuffix("_dwi").rpartition("_desc-")
-        return path.with_name(
-            derivative_name(source, None, f"desc-{desc}_timeseries", ending)
-        )
 
     def open(self, run: Run) -> Writer:
         motion = run.learnt.whole.motion
@@ -162,7 +144,7 @@ class _MotionTable(Output):
 
 class _Report(Output):
     per_shell = False
-    bids_suffix = "report"
+    bids_name = "{model}_report"
     memory = 130_000_000
 
     def open(self, run: Run) -> Writer:

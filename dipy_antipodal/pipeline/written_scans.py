@@ -12,7 +12,6 @@ from dipy_antipodal.acquisition.orders import DEFAULT_MAX_ORDER
 from dipy_antipodal.acquisition.shells import tight_clusters
 from dipy_antipodal.acquisition.table import Table, change_of_frame, from_bvec_frame
 from dipy_antipodal.declarations import Json
-from dipy_antipodal.io.bids import described_name
 from dipy_antipodal.io.conventions import is_named_as_by_qsiprep
 from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.scanner import FORMATS
@@ -61,7 +60,7 @@ class _ScanOutput(ImageOutput):
     """An image that any diffusion tool can read, with its gradient table beside it."""
 
     per_shell = False
-    bids_word: ClassVar[str]  # is added to the source's desc, if it has one
+    has_mrtrix_table: ClassVar[bool] = False  # even if the input had none
 
     @classmethod
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:
@@ -70,20 +69,11 @@ class _ScanOutput(ImageOutput):
         image = cls(inputs, kind, path)
         files: list[Output] = [image]
         is_ambiguous = is_named_as_by_qsiprep(with_extension(path, ".bvec"))
-        has_b = inputs.options.grad or inputs.options.preset == "study" or is_ambiguous
+        has_b = inputs.options.grad or cls.has_mrtrix_table or is_ambiguous
         for ending in ("bval", "bvec", "b") if has_b else ("bval", "bvec"):
             beside = with_extension(path, f".{ending}")
             files.append(_TableFile(inputs, f"{kind}_{ending}", beside, image=image))
         return files
-
-    @classmethod
-    def _bids_path(
-        cls, inputs: ScanInputs, kind: str, ending: str, b: int | None
-    ) -> Path:
-        valid = described_name(inputs.files.bids_name or "", cls.bids_word)
-        if valid is None or (cls.study_name and inputs.options.preset == "study"):
-            return super()._bids_path(inputs, kind, ending, b)
-        return inputs.files.out_dir / f"{valid}{ending}"
 
     @abstractmethod
     def table(self, run: Run) -> Table:
@@ -123,9 +113,8 @@ class CorrectedOutput(_ScanOutput):
     quantity = "corrected"
     meaning = "The measured signal after its corrections, on the table beside it"
     title = "corrected scan"
-    bids_suffix = "desc-corrected_dwi"
-    bids_word = "Corrected"
-    study_name = ("preproc", "dwi")
+    bids_name = "desc-preproc_dwi"
+    has_mrtrix_table = True
     keeps_timing = True
 
     @property
@@ -182,8 +171,7 @@ class FittedScan(_ScanOutput):
     quantity = "dwi"
     meaning = "The fitted signal, on the gradient table beside it"
     title = "fitted scan"
-    bids_suffix = "desc-fitted_dwi"
-    bids_word = "Fitted"
+    bids_name = "{model}_desc-fitted_dwi"
 
     @classmethod
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:

@@ -19,7 +19,6 @@ from dipy_antipodal.messages import collect, inform, warn
 from dipy_antipodal.reconst.deconvolution import (
     Deconvolver,
     at_full_order,
-    fod_settings,
     tissues_to_learn,
 )
 from dipy_antipodal.reconst.driver import Fitter
@@ -53,8 +52,6 @@ def calibrate(
 ) -> Calibration:
     """Learn the response unless `check_deconvolution` gave one, and any bias field."""
     fitter = at_full_order(fitter)
-    if note := fod_settings(fitter).note:
-        inform(note)
     scan = fitter.scan
     for_bias = None
     if correct_bias:  # a mask limits the fit, but the coil shades the whole brain

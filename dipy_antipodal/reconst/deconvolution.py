@@ -12,9 +12,7 @@ from dipy_antipodal.estimators.fod.response_learning import (
     warn_unless_csf,
 )
 from dipy_antipodal.estimators.interface import Settings
-from dipy_antipodal.estimators.joint.prior import JointPrior
 from dipy_antipodal.messages import AntipodalError, collect
-from dipy_antipodal.migration import FOD_SETTINGS, FodSettings
 from dipy_antipodal.reconst.driver import Fitter
 from dipy_antipodal.reconst.results import SlabFit, Tissues
 from dipy_antipodal.scan.design import Design
@@ -114,7 +112,6 @@ class Deconvolver:
             len(fitter.scan.b0_volumes),
             response,
             tuple(map(tuple, self.shares)) if self.shares else None,
-            fod_settings(fitter),
             fitter.settings.sh_basis,
         )
 
@@ -181,14 +178,6 @@ def at_full_order(fitter: Fitter) -> Fitter:
     settings = replace(fitter.settings, smooth=prior, spatial=spatial)
     with collect():  # the first fitter has said it all
         return Fitter(scan.with_designs(designs), settings, fitter.sigmas)
-
-
-def fod_settings(fitter: Fitter) -> FodSettings:
-    """Return today's settings, or those of the release that learnt a stored prior."""
-    prior = fitter.estimators[0].prior
-    if isinstance(prior, JointPrior):
-        return FOD_SETTINGS[prior.fod_version]
-    return FodSettings()
 
 
 def fit_slab(slab: Slab, fitter: Fitter, deconvolver: Deconvolver | None) -> SlabFit:

@@ -197,14 +197,12 @@ def _find_body(
 
 def _otsu(values: np.ndarray) -> float:
     """Return the threshold that best parts dark from bright, by Otsu's method."""
+    from skimage.filters import threshold_otsu
+
     # Clipped, or a few absurd values would be the whole of the bright class.
     top = np.quantile(values, 0.99)
     counts, edges = np.histogram(np.minimum(values, top), 256, (0, top))
-    below = np.cumsum(counts)[:-1]
-    moment = np.cumsum(counts * edges[1:])
-    gap = moment[-1] * below / values.size - moment[:-1]
-    separation = gap**2 / np.maximum(below * (values.size - below), 1)
-    return float(edges[1 + np.argmax(separation)])
+    return float(threshold_otsu(hist=(counts, edges[1:])))
 
 
 def _main_body(bright: np.ndarray, spacing: np.ndarray) -> np.ndarray:

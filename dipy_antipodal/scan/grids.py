@@ -110,18 +110,10 @@ def labelled(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def without_holes(mask: np.ndarray, axis: int | None = None) -> np.ndarray:
     """Fill what a mask encloses: in space, or else in each plane across `axis`."""
-    from scipy.ndimage import generate_binary_structure, label
+    from scipy.ndimage import binary_fill_holes
 
-    if axis is None:
-        neighbours = generate_binary_structure(3, 1)
-    else:
-        neighbours = np.expand_dims(generate_binary_structure(2, 1), axis)
-        neighbours = np.pad(neighbours, [(int(a == axis),) * 2 for a in range(3)])
-    gaps, count = label(~mask, neighbours)
-    is_enclosed = np.ones(count + 1, bool)
-    for other in {0, 1, 2} - {axis}:
-        is_enclosed[gaps.take([0, -1], other)] = False
-    return mask | is_enclosed[gaps]
+    axes = [other for other in range(3) if other != axis]
+    return np.asarray(binary_fill_holes(mask, axes=axes))
 
 
 def polynomial_terms(points: np.ndarray, degree: int) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Multiply functions on the sphere, exactly, by way of a quadrature grid."""
 
 from functools import cache
-from itertools import permutations, product
 
 import numpy as np
 
@@ -13,31 +12,14 @@ PRODUCT_ORDER = 8
 DEGREE = dict(zip(range(0, 9, 2), degree_slices(PRODUCT_ORDER), strict=True))
 """Where each degree lies among the coefficients."""
 
-# Lebedev's rule of degree 17: the weight of each set of points that the symmetries of a
-# cube take into each other, and two coordinates of one of its points.
-_LEBEDEV = (
-    (0.003828270494937162, 0.0, 0.0),
-    (0.009793737512487512, 3**-0.5, 3**-0.5),
-    (0.008211737283191111, 0.1851156353447362, 0.1851156353447362),
-    (0.009942814891178103, 0.6904210483822922, 0.6904210483822922),
-    (0.009595471336070963, 0.3956894730559419, 0.3956894730559419),
-    (0.009694996361663028, 0.4783690288121502, 0.0),
-)
-
 
 def _product_grid() -> tuple[np.ndarray, np.ndarray]:
-    """Do as `harmonics.quadrature` does at order 8, with 55 directions, not 85.
+    """Return one of each antipodal pair of Lebedev's points, and their weights."""
+    from scipy.integrate import lebedev_rule
 
-    scipy has this rule too, but importing it would take longer than the rule saves.
-    """
-    weights = {}
-    for weight, x, y in _LEBEDEV:
-        point = np.round([x, y, np.sqrt(1 - x * x - y * y)], 15)
-        for turned, signs in product(permutations(point), product((1, -1), repeat=3)):
-            direction = tuple(np.multiply(turned, signs))
-            if direction > (0, 0, 0):  # one of each antipodal pair
-                weights[direction] = 2 * weight
-    return np.array(list(weights)), np.array(list(weights.values()))
+    points, weights = lebedev_rule(2 * PRODUCT_ORDER + 1)
+    is_kept = np.array([1, np.e, np.pi]) @ points > 0  # none lies on this plane
+    return points.T[is_kept], weights[is_kept] / weights[is_kept].sum()
 
 
 @cache

@@ -100,7 +100,7 @@ class DataCheck:
         self._image = read_scan(Path(dwi))
         self._mask = None
         # The checks find the brain by themselves, so --mask auto adds nothing.
-        if mask and (mask != AUTO or Path(AUTO).is_file()):
+        if mask and mask != AUTO:
             self._mask = read_map(Path(mask), self._image)
         tables = _table_files(names, options, self._image)
         is_fsl = len(tables) == 2

@@ -99,9 +99,7 @@ class Parser(argparse.ArgumentParser):
         rest = list(words)
         given = {}
         for option in self._declared:
-            word = option.details.keyword
-            # Unless a file has that name, as it could before the word meant anything.
-            if word and not os.path.isfile(word):
+            if word := option.details.keyword:
                 for at in reversed(range(len(rest))):
                     if rest[at : at + 2] == [f"--{option.name}", word]:
                         given[option.name] = [word]

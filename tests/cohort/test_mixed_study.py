@@ -16,7 +16,6 @@ EXPECTED = {
     "bids_b0_only": {1000: 6},
     "bruker_one_shell": {1000: 6},
     "bruker_two_shells": {500: 6, 1500: 6},
-    "bytes_after_gzip": {1000: 6},
     "eight_shells": {1500: 2, 2250: 2, 3000: 2, 3750: 4, 4500: 4, 5250: 4, 6000: 4},
     "extra_volumes": {},  # only the user can say which volumes are extra
     "few_at_b100": {700: 2, 2000: 2},
@@ -92,7 +91,7 @@ def test_each_scan_gets_its_shells_and_orders(study):
         assert all((folder / row["output"]).is_file() for row in fitted)
     assert done.returncode == 3 and "Traceback" not in done.stderr
     last = done.stderr.splitlines()[-1]
-    assert "23 fitted, 3 skipped, 1 failed: study/sub-extravolumes" in last
+    assert "22 fitted, 3 skipped, 1 failed: study/sub-extravolumes" in last
     for words in ("have different shells", "differ in name", "differ in SH order"):
         assert words in done.stderr
 
@@ -100,7 +99,7 @@ def test_each_scan_gets_its_shells_and_orders(study):
 def test_resuming_fits_nothing_and_gives_the_same_table(study):
     folder, _ = study
     before = (folder / "fits/summary.tsv").read_text()
-    assert "0 fitted, 26 skipped, 1 failed" in run_command(folder).stderr
+    assert "0 fitted, 25 skipped, 1 failed" in run_command(folder).stderr
     assert (folder / "fits/summary.tsv").read_text() == before
 
 

@@ -33,7 +33,7 @@ def test_a_run_whose_view_has_moved_is_joined_in_the_first_ones_axes(fit):
     assert "only by --correct_motion" in fit(*JOINED).err
 
     fit(*JOINED, "--correct_motion", "--out_corrected", "c.nii").succeeded()
-    stem = "out/sub-01/dwi/sub-01_model-antipodal_desc-corrected_dwi"
+    stem = "out/sub-01/dwi/sub-01_desc-preproc_dwi"
     later = np.s_[..., len(GTAB.bvals) :]
     expected = gradient_table(GTAB.bvals, bvecs=in_world @ TO_WORLD)
     vectors = np.loadtxt(f"{stem}.bvec")[later].T

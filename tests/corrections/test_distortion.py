@@ -14,7 +14,7 @@ from anatomy import raw_head
 from dipy_antipodal import AntipodalError, AntipodalWarning, preprocess
 from dipy_antipodal.corrections.distortion.field import Field, inverse, stretches
 from dipy_antipodal.corrections.splines import resample
-from examples.simulate_head import AFFINE, GRID, READOUT, VOXEL, field_at
+from examples.simulate_head import AFFINE, GRID, READOUT, TO_WORLD, VOXEL, field_at
 from helpers import degrees_between, files_in, load, save, write_scan
 from scoring import dice, rms
 from simulated import (
@@ -22,6 +22,7 @@ from simulated import (
     FIELD,
     GTAB,
     SHADING,
+    TURN,
     distorted,
     noisy,
     still_signal,
@@ -161,9 +162,12 @@ def test_a_whole_run_joins_the_scan_and_stands_in_for_its_pile_ups(fit, dwi):
     assert "joins the scan" in said.out and "distorted differently" not in said.err
     data = load("c.nii")
     assert error_of(data[..., :N]) < 0.05 and error_of(data[..., N:]) < 0.07
-    turns = degrees_between(np.loadtxt("c.bvec").T[N + 1], GTAB.bvecs[1])
+    felt = GTAB.bvecs @ TO_WORLD @ TURN @ TO_WORLD
+    weighted = ~GTAB.b0s_mask
+    errors = degrees_between(np.loadtxt("c.bvec").T[N:][weighted], felt[weighted])
+    assert errors.max() < 0.7  # of a turn by 2.8 degrees
     moved = np.genfromtxt("m.tsv", names=True)["head_displacement"]
-    assert 0.5 < turns < 3.5 and moved[:N].max() < 0.7 and moved[N:].min() > 2.3
+    assert moved[:N].max() < 0.7 and moved[N:].min() > 2.3
     assert "Susceptibility distortion: up to" in Path("r.html").read_text()
 
 
@@ -242,6 +246,16 @@ def test_phases_on_another_grid_are_unwrapped_and_aligned(fit, dwi, two):
     assert not fit(dwi, *flags).succeeded().err
     assert millimetres_left(load("f.nii")) < 0.45
     fit(dwi, *flags, "--phase_direction", "j", "--force").refused("sign", "worse")
+
+
+@pytest.mark.parametrize(
+    "units, per_hertz", [("rad/s", 2 * np.pi), ("T", 1 / 42.577e6)]
+)
+def test_a_field_in_other_units_is_converted(fit, dwi, units, per_hertz):
+    field = save(Path("in/field.nii"), (FIELD * per_hertz).astype("f4"), AFFINE)
+    with_keys(field, Units=units)
+    fit(dwi, "--fieldmap", field, "--out_fieldmap", "f.nii").succeeded()
+    assert millimetres_left(load("f.nii")) < 0.2
 
 
 def test_what_cannot_show_the_field_is_named(fit, dwi, reverse):

@@ -353,7 +353,7 @@ def test_joined_runs_are_tied_by_their_b0s_and_inherit_their_axis(fit):
     )
     done = fit("study", *flags.split(), "--out_dir", "o").succeeded()
     assert "from the JSON file" in done.out
-    found = load("o/sub-01/dwi/sub-01_model-antipodal_desc-corrected_dwi.nii")
+    found = load("o/sub-01/dwi/sub-01_desc-preproc_dwi.nii")
     assert rms((found - still(RINGS))[BRAIN]) < 1.2 * SIGMA
     assert Path(
         "o/sub-01/dwi/sub-01_model-antipodal_desc-motion_timeseries.tsv"

@@ -255,7 +255,7 @@ def test_deconvolution_gives_back_some_of_what_the_joint_fit_shrank():
     assert 1.01 * kept[0] < kept[1] < 1
 
 
-def test_a_prior_keeps_the_deconvolution_that_it_was_learnt_with(rng):
+def test_a_prior_of_any_release_gives_todays_odfs(rng):
     gtab = antipodal_gradient_table(6, 3000, n_b0=2)
     response = true_response([0, 3000])
     data = add_noise(rng, crossings(rng, 300).signal(gtab.bvals, gtab.bvecs), 0.03)
@@ -267,10 +267,7 @@ def test_a_prior_keeps_the_deconvolution_that_it_was_learnt_with(rng):
         return Model(gtab, response, smooth=prior).fit(data).shm_coeff
 
     assert np.array_equal(odfs_from(stored), learnt.shm_coeff)
-    with pytest.raises(AntipodalError, match="fod_version"):
-        odfs_from(stored | {"fod_version": 3})
-    del stored["fod_version"]
-    assert np.abs(odfs_from(stored) - learnt.shm_coeff).max() > 0.01
+    assert np.array_equal(odfs_from(stored | {"fod_version": 2}), learnt.shm_coeff)
 
 
 def test_a_scan_without_csf_gets_that_of_free_water():

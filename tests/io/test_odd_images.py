@@ -51,17 +51,17 @@ def test_a_flipped_mask_with_other_voxel_centres_is_refused(fit, scan, tmp_path)
     fit(scan, "--mask", mask).refused("another grid")
 
 
-@pytest.mark.parametrize("tail", [b"\n", b"\0\0junk after padding", b"\x1f"])
-def test_bytes_after_gzip_members(tail, fit, gtab, tmp_path):
+def test_gzip_members_and_what_may_follow_them(fit, gtab, tmp_path):
     data = random_data(gtab, (30, 30, 30))
     raw = write_scan(tmp_path / "dwi.nii", data, gtab).read_bytes()
     packed = gzip.compress(raw[:999], 1) + gzip.compress(raw[999:], 1)
-    Path("dwi.nii.gz").write_bytes(packed + tail)
+    Path("dwi.nii.gz").write_bytes(packed + bytes(512))
     fit("dwi.nii.gz").succeeded()
     assert_close(load("sh.nii.gz"), dipy_fit(data, gtab, 4))
     wrong_checksum = packed[:-8] + bytes([packed[-8] ^ 1]) + packed[-7:]
-    Path("dwi.nii.gz").write_bytes(wrong_checksum + tail)
-    fit("dwi.nii.gz", "--force").refused("damaged")
+    for content in (wrong_checksum, packed + b"junk after its last member"):
+        Path("dwi.nii.gz").write_bytes(content)
+        fit("dwi.nii.gz", "--force").refused("damaged", "stray bytes")
 
 
 @pytest.mark.parametrize("excess, is_rounding", [(1e-5, True), (0.1, False)])

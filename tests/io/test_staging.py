@@ -12,6 +12,7 @@ import pytest
 from dipy_antipodal import AntipodalError
 from dipy_antipodal.io import staging as staging_module
 from dipy_antipodal.io.staging import Staging, recover, stamp
+from helpers import LOCAL_TOKEN
 
 NAMES = ["sh.nii", "odf.nii", "odf.json", "sh.json"]
 RENAMES = range(2 * len(NAMES))  # each earlier file aside, and each new one in
@@ -118,9 +119,8 @@ def test_a_kill_between_renames_mixes_nothing_and_is_mended(number, folder):
 
 
 def test_half_written_files_of_a_dead_run_are_removed_not_used(tmp_path):
-    for name in (".sh.nii.0123abcd.part", ".dipy-antipodal.0123abcd.lock"):
+    for name in (f".sh.nii.{LOCAL_TOKEN}.part", f".dipy-antipodal.{LOCAL_TOKEN}.lock"):
         (tmp_path / name).touch()
-    (tmp_path / ".sh.nii.89abcdef.part").touch()  # as version 0.1.0 left them
     (tmp_path / ".film.mp4.00000000.part").write_text("someone's download")
     recover([tmp_path / "sh.nii"])
     assert list(contents(tmp_path)) == [".film.mp4.00000000.part"]
@@ -195,7 +195,7 @@ def test_an_edit_that_keeps_the_size_is_noticed(folder):
 
 def test_without_locks_a_run_counts_as_dead_after_a_day(tmp_path, monkeypatch):
     monkeypatch.setattr(staging_module, "lock", lambda *_, **__: False)
-    for name in (".sh.nii.0123abcd.part", ".dipy-antipodal.0123abcd.lock"):
+    for name in (f".sh.nii.{LOCAL_TOKEN}.part", f".dipy-antipodal.{LOCAL_TOKEN}.lock"):
         (tmp_path / name).touch()
         os.utime(tmp_path / name, (time.time() - 25 * 3600,) * 2)
     recover([tmp_path / "sh.nii"])
@@ -225,8 +225,12 @@ def test_another_machines_run_is_alive_though_its_lock_looks_free(folder, monkey
 
 
 def test_late_recovery_puts_no_old_map_beside_a_newer_result(tmp_path):
-    left = [".gfa.nii.0123abcd.old", ".gfa.nii.0123abcd.part", ".sh.nii.0123abcd.part"]
-    for name in (*left, ".dipy-antipodal.0123abcd.lock"):
+    left = [
+        f".gfa.nii.{LOCAL_TOKEN}.old",
+        f".gfa.nii.{LOCAL_TOKEN}.part",
+        f".sh.nii.{LOCAL_TOKEN}.part",
+    ]
+    for name in (*left, f".dipy-antipodal.{LOCAL_TOKEN}.lock"):
         (tmp_path / name).write_text("complete")
         os.utime(tmp_path / name, (time.time() - 25 * 3600,) * 2)
     (tmp_path / "sh.nii").write_text("newer")

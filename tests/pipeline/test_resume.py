@@ -8,7 +8,7 @@ import pytest
 from dipy_antipodal import antipodal_gradient_table
 from dipy_antipodal.pipeline import run
 from dipy_antipodal.pipeline.options import FitOptions
-from helpers import files_in, random_data, save, write_scan
+from helpers import LOCAL_TOKEN, files_in, random_data, save, write_scan
 
 
 @pytest.fixture
@@ -146,8 +146,8 @@ def test_an_edit_at_the_end_of_a_large_result_is_noticed(fit, gtab, tmp_path):
 def test_a_result_that_a_killed_run_moved_aside_still_needs_force(fit, scan):
     fit(scan).succeeded()
     for name in ("sh.nii.gz", "sh.json"):
-        os.rename(name, f".{name}.0123abcd.old")
-    Path(".dipy-antipodal.0123abcd.lock").touch()
+        os.rename(name, f".{name}.{LOCAL_TOKEN}.old")
+    Path(f".dipy-antipodal.{LOCAL_TOKEN}.lock").touch()
     assert "skipped" in fit(scan, "--skip_existing").succeeded().out
 
 

@@ -139,13 +139,12 @@ def test_extra_volumes_are_explained(fit):
     "image, bvec",
     [
         ("fsl_folder/data.nii.gz", "fsl_folder/bvecs"),
-        ("bytes_after_gzip/dwi.nii.gz", "bytes_after_gzip/dwi.bvec"),
         ("bad_quaternion_no_sform/dwi.nii", "bad_quaternion_no_sform/dwi.bvec"),
     ],
 )
 def test_odd_files_are_fitted(image, bvec, fit):
     fit(STUDIES / image).succeeded()
-    data = load(STUDIES / "fsl_folder/data.nii.gz")  # all three hold these voxels
+    data = load(STUDIES / "fsl_folder/data.nii.gz")  # both hold these voxels
     assert_close(load("sh.nii.gz"), expected_fit(data, STUDIES / bvec, range(1, 31), 6))
     assert np.linalg.det(nib.load("sh.nii.gz").affine) == pytest.approx(-8)
 

@@ -215,12 +215,28 @@ def test_the_noise_map_of_rings_follows_a_planted_field(fit, order, b):
     assert rms((load("n.nii") / true - 1)[BRAIN]) < 0.1
 
 
+def test_the_noise_is_that_of_the_scan_before_it_was_resampled(fit):
+    scan = write_scan(Path("dwi.nii"), scanned(is_moving=True), GTAB, AFFINE)
+    fit(scan, "--out_noise", "n.nii", "--out_dir", "raw").succeeded()
+    fit(scan, "--out_noise", "n.nii", "--correct_motion").succeeded()
+    assert sidecar("sh.json")["Motion"]["Corrected"]
+    assert_close(load("n.nii"), load("raw/n.nii"), 1e-5)
+
+
+def test_the_methods_do_not_claim_a_motion_that_was_only_measured(fit):
+    scan = write_scan(Path("dwi.nii"), scanned(is_moving=True), GTAB, AFFINE)
+    fit(scan, "--out_motion", "m.tsv", "--out_methods", "m.md").succeeded()
+    assert sidecar("sh.json")["Motion"]["Matters"]
+    methods = Path("m.md").read_text()
+    assert "Head motion was not corrected" in methods and "Andersson" not in methods
+
+
 def test_a_derivative_source_keeps_its_keys_and_no_name_repeats_desc(fit):
     source = "sub-01_space-ACPC_res-4_desc-preproc"
     write_run(Path("study"), source, scanned(), SkullStripped=True, Resolution="4 mm")
     outputs = ("--out_corrected", "c.nii", "--out_motion", "m.tsv", "--out_dir", "o")
     fit("study", "--bids", "--correct_gain", *outputs).succeeded()
-    keys = sidecar(f"o/sub-01/dwi/{source}Corrected_dwi.json")
+    keys = sidecar(f"o/sub-01/dwi/{source}_dwi.json")
     assert keys["SkullStripped"] is True and keys["Resolution"] == "4 mm"
     assert keys["SpatialReference"].endswith(f"{source}_dwi.nii")
     assert max(name.count("desc-") for name in files_in(Path("o"))) == 1

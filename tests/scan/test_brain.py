@@ -172,15 +172,6 @@ def test_the_command_fits_as_if_it_were_given_the_mask(fit):
     fit(scan, "--out_mask", "mask.nii").refused("--mask auto", code=2)
 
 
-def test_a_file_named_auto_is_still_a_mask(fit):
-    scan = write_scan(Path("dwi.nii"), DATA, GTAB, AFFINE)
-    nib.save(nib.Nifti1Image(PARTS["eyes"].astype("u1"), AFFINE), "eyes.nii")
-    Path("eyes.nii").rename("auto")
-    fit(scan, "--mask", "auto").succeeded()
-    assert np.all(load("sh.nii.gz").any(axis=-1) == PARTS["eyes"])
-
-
-@pytest.mark.slow
 def test_each_scan_of_a_study_gets_its_own_mask_and_outline(fit):
     truths = {"01": BRAIN[:, :, 15:21], "02": BRAIN[::-1, 4:, 22:28]}
     for subject, data in (("01", DATA[:, :, 15:21]), ("02", DATA[::-1, 4:, 22:28])):
@@ -190,7 +181,7 @@ def test_each_scan_of_a_study_gets_its_own_mask_and_outline(fit):
     fit("study", "--bids", *options, "b").succeeded()
     fit("study/*1/dwi/*.nii", *options, "p", "--out_report", "r.html").succeeded()
     for subject, truth in truths.items():
-        name = f"b/sub-{subject}/dwi/sub-{subject}_model-antipodal_mask.nii.gz"
+        name = f"b/sub-{subject}/dwi/sub-{subject}_desc-brain_mask.nii.gz"
         assert dice(load(name) > 0, truth) > 0.98
     count = np.count_nonzero(load("p/sub-01/dwi/m.nii.gz"))
     assert f"Mask: {count:,} voxels" in Path("p/sub-01/dwi/r.html").read_text()

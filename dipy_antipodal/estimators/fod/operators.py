@@ -10,7 +10,6 @@ from dipy_antipodal.estimators.fod.solver import (
     SingleShellSolver,
     SingleTissueSolver,
 )
-from dipy_antipodal.migration import FodSettings
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.scan.response import (
     FOD_ORDER,
@@ -20,7 +19,6 @@ from dipy_antipodal.scan.response import (
 )
 from dipy_antipodal.sphere.harmonics import (
     BASIS_SCALE,
-    axes_of,
     axes_of_lines,
     basis_matrix,
     from_basis,
@@ -52,7 +50,6 @@ def make_operators(
     n_b0s: int,
     response: TissueResponse,
     shares: tuple[tuple[float, ...], ...] | None,
-    settings: FodSettings,
     sh_basis: str,
 ) -> Operators:
     """Set the problem up. `shares` are a joint fit's, or None for measured data."""
@@ -76,7 +73,7 @@ def make_operators(
         model.append(observe @ forward_model(response, row))
         from_coeffs[i] = evaluate.astype(np.float32)
     denoised = shares is not None
-    solver = _solver_for(np.vstack(model), response, designs, n_b0s, denoised, settings)
+    solver = _solver_for(np.vstack(model), response, designs, n_b0s, denoised)
     return Operators(solver, from_coeffs, len(response.isotropic))
 
 
@@ -86,18 +83,14 @@ def _solver_for(
     designs: tuple[Design, ...],
     n_b0s: int,
     denoised: bool,
-    settings: FodSettings,
 ) -> NonNegativeSolver:
     directions = designs[0].shell.directions
-    axes = axes_of_lines(directions) if settings.ignores_signs else axes_of(directions)
-    limits_lobes = denoised and settings.limits_lobes
+    axes = axes_of_lines(directions)
     mean, degree_2 = response.wm[-1, :2]
     if not response.isotropic:
         return SingleTissueSolver(model, axes, mean)
     if response.gm is not None and len(designs) == 1:
         b0_share = n_b0s / len(directions)
         anisotropy = abs(degree_2 / mean)
-        return SingleShellSolver(
-            model, axes, denoised, limits_lobes, anisotropy, b0_share
-        )
-    return NonNegativeSolver(model, axes, denoised, limits_lobes)
+        return SingleShellSolver(model, axes, denoised, anisotropy, b0_share)
+    return NonNegativeSolver(model, axes, denoised)

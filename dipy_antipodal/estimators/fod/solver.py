@@ -64,19 +64,14 @@ class NonNegativeSolver:
     axes : ndarray, shape (3, 3)
         Turns the directions in which the ODF is constrained.
     denoised : bool, optional
-        Whether y comes from the joint fit, so that its ODF may dip a little.
-    limits_lobes : bool, optional
-        Whether to keep a denoised ODF from ringing.
+        Whether y comes from the joint fit, so that its ODF may dip a little, and is
+        kept from ringing.
     """
 
     _penalties: tuple[float, ...] = _PENALTIES
 
     def __init__(
-        self,
-        model: np.ndarray,
-        axes: np.ndarray,
-        denoised: bool = False,
-        limits_lobes: bool = False,
+        self, model: np.ndarray, axes: np.ndarray, denoised: bool = False
     ) -> None:
         n_odf = n_coefficients(FOD_ORDER)
         count = CONSTRAINED_DIRECTIONS
@@ -87,7 +82,7 @@ class NonNegativeSolver:
         directions = free_directions(highest_order(count), count)
         amplitudes = basis_matrix(FOD_ORDER, directions @ axes)
         amplitudes *= np.sqrt(4 * np.pi / count)
-        self._limits = LobeLimits(directions, amplitudes) if limits_lobes else None
+        self._limits = LobeLimits(directions, amplitudes) if denoised else None
         if denoised:  # measured data have enough noise to abuse the slack
             amplitudes[:, 0] *= 1 + SLACK
         constraints = np.eye(count + len(sizes) - n_odf, len(sizes), n_odf - count)
@@ -227,7 +222,7 @@ class SingleShellSolver(NonNegativeSolver):
     ----------
     model : ndarray, shape (rows, 47)
         The matrix A. Its first row is for the b0s.
-    axes, denoised, limits_lobes
+    axes, denoised
         As for `NonNegativeSolver`.
     anisotropy : float
         The size of the response's degree 2, over its degree 0.
@@ -240,7 +235,6 @@ class SingleShellSolver(NonNegativeSolver):
         model: np.ndarray,
         axes: np.ndarray,
         denoised: bool,
-        limits_lobes: bool,
         anisotropy: float,
         b0_share: float,
     ) -> None:
@@ -251,7 +245,7 @@ class SingleShellSolver(NonNegativeSolver):
         cost_row = np.zeros(model.shape[1])
         cost_row[0] = np.sqrt(cost) * _size_of_degree_2(model)
         weighted = np.vstack([model * self._weights, cost_row])
-        super().__init__(weighted[:, :-1], axes, denoised, limits_lobes)
+        super().__init__(weighted[:, :-1], axes, denoised)
         self._white = weighted[:, :-2].astype(np.float32)
         self._csf = weighted[:, -1:].astype(np.float32)
         self._to_grey_and_csf = np.linalg.pinv(weighted[:, -2:]).astype(np.float32)

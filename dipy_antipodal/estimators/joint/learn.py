@@ -19,7 +19,7 @@ import numpy as np
 from dipy_antipodal.estimators.joint import tuning
 from dipy_antipodal.estimators.joint.layout import Layout
 from dipy_antipodal.estimators.joint.network import Examples, Halves, train
-from dipy_antipodal.estimators.joint.prior import FOD_VERSION, JointPrior, Networks
+from dipy_antipodal.estimators.joint.prior import JointPrior, Networks
 from dipy_antipodal.estimators.joint.regions import RegionReader
 from dipy_antipodal.estimators.joint.shapes import (
     FirstFitter,
@@ -91,7 +91,6 @@ def learn_joint_prior(
         rough=rough,
         powers=powers,
         fine=fine,
-        fod_version=FOD_VERSION,
     )
     counts = layout.counts[layout.weighted]
     if len(tissue) * counts.max() < tuning.LEAST_EXAMPLES:

@@ -17,7 +17,6 @@ from dipy_antipodal.sphere.products import PRODUCT_ORDER
 PRIOR_VERSION = 1
 """Stored networks depend on their terms and inputs. Raise it if those change."""
 
-FOD_VERSION = max(migration.FOD_SETTINGS)
 """A prior keeps the deconvolution that it was learnt with. Raise it if that changes."""
 
 MOST_CLASSES, MOST_SHELLS, MOST_UNITS = 64, 200, 256
@@ -85,9 +84,6 @@ class JointPrior(Prior):
         How many voxels it was learnt from.
     spatial : bool
         Whether it was learnt with neighbouring voxels, and so can use them.
-    fod_version : int
-        How its fit is turned into fibre ODFs. It is 1 in a prior of release 0.3.0 or
-        earlier, which thus goes on giving that release's ODFs, and otherwise 2.
 
     Examples
     --------
@@ -120,7 +116,6 @@ class JointPrior(Prior):
     fine: Mixture  # of what the powers leave over
     shapes: Networks = field(default_factory=dict)
     neighbours: Networks = field(default_factory=dict)
-    fod_version: int = migration.UNSTATED_FOD_VERSION
 
     @property
     def order(self) -> int:
@@ -150,10 +145,7 @@ class JointPrior(Prior):
 
     def to_json(self) -> dict[str, Any]:
         """Return the prior as plain values. Arrays are float32, in Base64."""
-        content = {"kind": "joint", "version": PRIOR_VERSION} | _encode(self)
-        if self.fod_version == migration.UNSTATED_FOD_VERSION:
-            del content["fod_version"]
-        return content
+        return {"kind": "joint", "version": PRIOR_VERSION} | _encode(self)
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "JointPrior":
@@ -177,7 +169,6 @@ class JointPrior(Prior):
                 _decode_parts(Mixture, content["fine"]),
                 _decode_networks(content["shapes"]),
                 _decode_networks(content["neighbours"]),
-                content.get("fod_version", migration.UNSTATED_FOD_VERSION),
             )
             _check(prior)
         except ValueError as error:
@@ -197,7 +188,6 @@ def _check(prior: JointPrior) -> None:
     _require(all(1e-30 < x < 1e30 for x in (prior.unit, prior.noise)), "unit or noise")
     _require(np.isfinite(prior.level), "level")
     _require(prior.n_voxels > 0, "n_voxels")
-    _require(prior.fod_version in range(1, FOD_VERSION + 1), "fod_version")
     _require_array("powers", prior.powers, (n_shells, 3), 1e3)
     n_degrees = prior.fine.factors.shape[1]
     _require(PRODUCT_ORDER <= prior.order <= MAX_ORDER, "order")
