@@ -44,7 +44,7 @@ from dipy_antipodal.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dipy_antipodal.acquisition.generate import antipodal_gradient_table
-    from dipy_antipodal.corrections.step import StepRecord
+    from dipy_antipodal.corrections.state import StepRecord
     from dipy_antipodal.estimators.auto import SignalPrior
     from dipy_antipodal.estimators.joint.prior import JointPrior
     from dipy_antipodal.io.gradients import read_gradients

@@ -16,6 +16,10 @@ from dipy_antipodal.messages import AntipodalError, check_choice
 PathLike = str | os.PathLike[str]
 Json = dict[str, Any]
 
+NIFTI_SUFFIXES = (".nii.gz", ".nii")
+OUTPUTS = "outputs"
+"""A heading in ``--help``."""
+
 
 @dataclass(frozen=True)
 class Details:
@@ -43,8 +47,14 @@ class Details:
     recorded : bool or callable, optional
         Whether it changes a result, so that sidecars record it and resuming compares
         it. A callable takes all the options and returns the JSON value to record.
+    only_for : tuple of str, optional
+        It is refused without any of these options.
     serves : tuple of str, optional
-        The only options whose results it changes. It is refused without any of them.
+        The same, for outputs whose results are all that it changes.
+    needs : callable, optional
+        Takes all the options, and says why they do not allow this one, or returns None.
+    is_source : bool, optional
+        Whether it names a file that belongs to one scan, or a pattern of such files.
     required : bool, optional
         Whether the command line must give it.
     repeated : {"replace", "extend"}, optional
@@ -60,7 +70,10 @@ class Details:
     keyword: str | None = None
     endings: tuple[str, ...] = ()
     recorded: bool | Callable[[Any], Any] = False
+    only_for: tuple[str, ...] = ()
     serves: tuple[str, ...] = ()
+    needs: Callable[[Any], str | None] | None = None
+    is_source: bool = False
     required: bool = False
     repeated: str = "replace"
 
@@ -68,6 +81,24 @@ class Details:
 def option(default: Any, help: str, group: str = "options", **details: Any) -> Any:
     """Declare a field as an option. `details` are the attributes of `Details`."""
     return field(default=default, metadata={Details: Details(help, group, **details)})
+
+
+def output(
+    default: str | None,
+    help: str,
+    endings: tuple[str, ...] = NIFTI_SUFFIXES,
+    group: str = OUTPUTS,
+    **details: Any,
+) -> Any:
+    """Declare an option that names an output."""
+    help += f" The name ends in {' or '.join(endings)}."
+    return option(default, help, group, metavar="FILE", endings=endings, **details)
+
+
+def is_set(options: object, name: str) -> bool:
+    """Tell whether some options have one of this name, and it is switched on."""
+    value = getattr(options, name, None)
+    return value is not None and value is not False
 
 
 class Option(NamedTuple):
@@ -125,18 +156,19 @@ class Options:
             if value is not None or (declared.details.endings and declared.default):
                 setattr(self, declared.name, _checked(declared, value))
         for declared in self.declared():
-            self._check_served(declared)
+            if is_set(self, declared.name) and (reason := self._why_not(declared)):
+                self._refuse(declared, reason)
 
-    def _check_served(self, declared: Option) -> None:
-        served = declared.details.serves
-        value = getattr(self, declared.name)
-        if not served or value is None or value is False:
-            return
-        if all(getattr(self, name) is None for name in served):
-            flags = " or ".join(f"--{name}" for name in served)
-            raise AntipodalError(
-                f"--{declared.name} is only for {flags}: give that too."
-            )
+    def _why_not(self, declared: Option) -> str | None:
+        details = declared.details
+        others = details.only_for or details.serves
+        if others and not any(is_set(self, name) for name in others):
+            flags = " or ".join(f"--{name}" for name in others)
+            return f"--{declared.name} is only for {flags}: give that too."
+        return details.needs and details.needs(self)
+
+    def _refuse(self, declared: Option, reason: str) -> None:
+        raise AntipodalError(reason)
 
     def record(self) -> dict[str, Any]:
         """Return, as JSON values, every option that changes a result."""

@@ -16,10 +16,10 @@ from dipy.reconst.shm import sf_to_sh, sh_to_sf_matrix
 from scipy.spatial.transform import Rotation
 
 from dipy_antipodal import antipodal_gradient_table
+from dipy_antipodal.inputs.options import FitOptions
+from dipy_antipodal.inputs.scan_inputs import ScanFiles, input_files
 from dipy_antipodal.io import staging
-from dipy_antipodal.pipeline.inputs import ScanFiles, input_files
-from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.plan import make_plan
+from dipy_antipodal.outputs.plan import make_plan
 
 ROOT = Path(__file__).parents[1]
 INPUTS = ROOT / "tests" / "inputs"

@@ -7,12 +7,16 @@ from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
-from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.outputs import KINDS
+from dipy_antipodal.corrections.distortion.sources import FieldSource
+from dipy_antipodal.corrections.sequence import STEPS
+from dipy_antipodal.corrections.state import Request
+from dipy_antipodal.inputs.options import FitOptions
+from dipy_antipodal.outputs.kinds import KINDS
 from helpers import PHANTOM, ROOT, program
 
-LAYERS = ["sphere", "acquisition", "scan", "estimators", "io", "checks"]
-LAYERS += ["corrections", "reconst", "report", "pipeline", "cohort", "workflows"]
+LAYERS = ["sphere", "acquisition", "scan", "geometry", "estimators", "io", "report"]
+LAYERS += ["corrections", "reconst", "inputs", "outputs", "pipeline", "cohort"]
+LAYERS += ["workflows"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(
         ".__init__"
@@ -100,4 +104,7 @@ def test_a_single_scan_never_enters_the_cohort_code(tmp_path):
 
 def test_every_output_option_has_a_writer():
     named = {o.name for o in FitOptions.declared() if o.details.endings}
-    assert named - {"out_summary", "out_methods"} == {f"out_{kind}" for kind in KINDS}
+    request = Request(inputs={FieldSource: True})
+    written = {file.option for step in STEPS for file in step.files(request)}
+    written |= {f"out_{kind}" for kind in KINDS}
+    assert named - {"out_summary", "out_methods"} == written

@@ -73,7 +73,7 @@ def upgraded(arguments):
     if not {"--mrtrix", "--sh_frame"} & set(arguments):
         arguments = [*arguments, "--sh_frame", "bvec"]
     if "--preset" in arguments:
-        arguments = [*arguments, "--without", "axes", "repair"]
+        arguments = [*arguments, "--without", "axes", "repair", "distortion"]
     return arguments
 
 

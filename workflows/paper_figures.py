@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from dipy_antipodal import AntipodalScheme, forward_sht, inverse_sht, rotate_sh
 from dipy_antipodal.acquisition.shells import Shell
-from dipy_antipodal.report.figures import scheme_figure
+from dipy_antipodal.report.table_figures import scheme_figure
 
 BAND_LIMITS = range(1, 26, 2)
 REPEATS = 10

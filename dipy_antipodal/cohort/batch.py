@@ -22,11 +22,11 @@ from dipy_antipodal.cohort.summary import (
     write_methods,
     write_summary,
 )
+from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.messages import collect, logger, replay
+from dipy_antipodal.outputs.plan import Plan
 from dipy_antipodal.pipeline.budget import allowed_cpus
 from dipy_antipodal.pipeline.ledger import Ledger, Outcome
-from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.plan import Plan
 from dipy_antipodal.pipeline.run import execute_here
 
 

@@ -12,14 +12,15 @@ from dipy_antipodal.cohort.field_links import FieldLinks
 from dipy_antipodal.cohort.patterns import Match, Pattern, pair_by_entities
 from dipy_antipodal.cohort.scans import Cohort
 from dipy_antipodal.corrections.motion.estimation import LEAST_DIRECTIONS
+from dipy_antipodal.inputs.options import FitOptions
+from dipy_antipodal.inputs.requests import request_of
+from dipy_antipodal.inputs.scan_inputs import ScanFiles
 from dipy_antipodal.io import bids
 from dipy_antipodal.io.bids import check_derivative, describe_derivative
 from dipy_antipodal.io.image import SIGNATURE
 from dipy_antipodal.io.numbers import read_numbers
+from dipy_antipodal.io.runs import role_in_run
 from dipy_antipodal.messages import AntipodalError, inform, is_level, listed, warn
-from dipy_antipodal.pipeline.inputs import ScanFiles
-from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.runs import role_in_run
 
 # What each key of the metadata is, and by what share it may differ between runs.
 _TIMINGS = {"EchoTime": ("echo time", 0.02), "RepetitionTime": ("repetition time", 0.2)}
@@ -41,6 +42,7 @@ class BidsCohort(Cohort):
         self._fields: dict[Path, dict[str, Path]] = {}  # each scan's files, by role
         self._field_faults: dict[Path, str] = {}
         self._opposed_names: dict[Path, str] = {}
+        self._corrects_distortion = "distortion" in request_of(options).corrections
         super().__init__(options)
         if not str(options.out_dir):
             self.out_dir = self.source / "derivatives" / SIGNATURE
@@ -73,7 +75,7 @@ class BidsCohort(Cohort):
     def _link_fields(self, scans: list[Path]) -> set[Path]:
         """Find what shows each scan's distortion. Return the runs that only serve."""
         options = self._options
-        if options.reverse or options.fieldmap:
+        if options.sources.keys() & {"reverse", "fieldmap"}:
             return set()
         links = FieldLinks(self.source, self._dataset)
         for scan in scans:
@@ -81,7 +83,7 @@ class BidsCohort(Cohort):
                 self._fields[scan] = links.files_for(scan)
             except AntipodalError as error:
                 self._field_faults[scan] = str(error)
-        if not options.correct_distortion:
+        if not self._corrects_distortion:
             _note_uncorrected([scan for scan, files in self._fields.items() if files])
             self._fields, self._field_faults = {}, {}
             return set()
@@ -155,7 +157,7 @@ class BidsCohort(Cohort):
                 files[role_in_run(role, number)] = found
         if len(runs) > 1:
             inform(f"Joining {listed(run.name for run in runs)}.")
-            if not self._options.corrects_distortion:
+            if not self._corrects_distortion:
                 _warn_of_different_phase_encodings(self._dataset, runs)
             _warn_of_different_timings(self._dataset, runs)
         return files

@@ -12,8 +12,8 @@ import distributed
 from distributed.versions import VersionMismatchWarning
 
 from dipy_antipodal.messages import AntipodalError, logger
+from dipy_antipodal.outputs.plan import Plan
 from dipy_antipodal.pipeline.ledger import Outcome
-from dipy_antipodal.pipeline.plan import Plan
 from dipy_antipodal.pipeline.resuming import is_complete
 from dipy_antipodal.pipeline.run import execute
 from dipy_antipodal.pipeline.workspace import Supervisor

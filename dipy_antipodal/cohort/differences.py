@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeVar
 
 from dipy_antipodal.acquisition.shells import is_within
 from dipy_antipodal.cohort.output_folder import FITTED, Result
+from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.io import bids
 from dipy_antipodal.messages import counted, listed, logger
-from dipy_antipodal.pipeline.options import FitOptions
 
 Value = TypeVar("Value", bound=Hashable)
 CohortShell = dict[Path, Result]  # one shell, in each scan that has it

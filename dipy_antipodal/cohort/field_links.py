@@ -7,10 +7,10 @@ opposed run is preferred to an ``_epi`` image, and that to a field map.
 
 from pathlib import Path
 
+from dipy_antipodal.declarations import NIFTI_SUFFIXES
 from dipy_antipodal.io import bids
 from dipy_antipodal.io.companions import Companion
 from dipy_antipodal.io.image import read_image
-from dipy_antipodal.io.names import NIFTI_SUFFIXES
 
 
 class FieldLinks:
@@ -90,7 +90,7 @@ def _words(value: object) -> set[str]:
 
 def _agreement(scan: Path, other: Path) -> int:
     """Return -1 for opposed encodings, 1 for others, and 0 if that is not stated."""
-    images = [Companion.of_file(read_image(path)) for path in (scan, other)]
+    images = [Companion.of(read_image(path)) for path in (scan, other)]
     own = images[0].encodings()[0]
     theirs = images[1].encodings()[0].seen_from(images[0].grid, images[1].grid)
     if None not in (own.axis, theirs.axis) and own.axis != theirs.axis:

@@ -17,8 +17,8 @@ from typing import Any
 from loky.backend import get_context
 
 from dipy_antipodal.io.staging import recover
+from dipy_antipodal.outputs.plan import Plan
 from dipy_antipodal.pipeline.ledger import Outcome
-from dipy_antipodal.pipeline.plan import Plan
 from dipy_antipodal.pipeline.run import execute
 from dipy_antipodal.pipeline.workspace import Supervisor
 

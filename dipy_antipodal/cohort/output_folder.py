@@ -8,13 +8,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dipy_antipodal.declarations import Json
-from dipy_antipodal.io.names import NIFTI_SUFFIXES, split_name, with_extension
+from dipy_antipodal.cohort.measures import MEASURES
+from dipy_antipodal.declarations import NIFTI_SUFFIXES, Json
+from dipy_antipodal.inputs.options import FitOptions
+from dipy_antipodal.io.names import split_name, with_extension
 from dipy_antipodal.messages import AntipodalError, counted, listed, logger
 from dipy_antipodal.pipeline.ledger import Ledger
-from dipy_antipodal.pipeline.options import FitOptions
 from dipy_antipodal.pipeline.resuming import changed_default, sidecar_or_none
-from dipy_antipodal.report.measures import MEASURES
 
 FITTED = "fitted"
 

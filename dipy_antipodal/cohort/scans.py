@@ -12,17 +12,17 @@ from dipy_antipodal.acquisition.shells import FEWEST_DIRECTIONS, Shell, find_she
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.cohort.patterns import Match, Owners, Pattern
 from dipy_antipodal.declarations import PathLike
-from dipy_antipodal.io.image import read_image
-from dipy_antipodal.io.names import split_name, with_extension
-from dipy_antipodal.io.numbers import read_numbers
-from dipy_antipodal.messages import AntipodalError, collect
-from dipy_antipodal.pipeline.inputs import (
+from dipy_antipodal.inputs.options import FitOptions
+from dipy_antipodal.inputs.scan_inputs import (
     ScanFiles,
     input_files,
 )
-from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.runs import read_runs
-from dipy_antipodal.pipeline.scan_table import values_of_scan
+from dipy_antipodal.inputs.scan_table import values_of_scan
+from dipy_antipodal.io.image import read_image
+from dipy_antipodal.io.names import split_name, with_extension
+from dipy_antipodal.io.numbers import read_numbers
+from dipy_antipodal.io.runs import read_runs
+from dipy_antipodal.messages import AntipodalError, collect
 from dipy_antipodal.reconst.shell_choice import why_left_out
 
 _MAPS = ("mask", "sigma", "reverse", "fieldmap")

@@ -12,20 +12,22 @@ from dataclasses import fields
 from itertools import dropwhile
 from pathlib import Path
 
-from dipy_antipodal.cohort.output_folder import FITTED, Result, read_result
-from dipy_antipodal.io.names import NIFTI_SUFFIXES, with_extension
-from dipy_antipodal.io.staging import check_writable, recover, write_files
-from dipy_antipodal.messages import AntipodalError, logger
-from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.resuming import sidecar_or_none
-from dipy_antipodal.report.index import MARKER, Entry, render_index
-from dipy_antipodal.report.measures import (
+from dipy_antipodal.cohort.index import MARKER, Entry, render_index
+from dipy_antipodal.cohort.measures import (
     MEASURES,
     Measure,
     QualityFigures,
     other_faults,
 )
-from dipy_antipodal.report.methods import HEADING, ScanRecord, methods_text
+from dipy_antipodal.cohort.output_folder import FITTED, Result, read_result
+from dipy_antipodal.declarations import NIFTI_SUFFIXES
+from dipy_antipodal.inputs.options import FitOptions
+from dipy_antipodal.io.names import with_extension
+from dipy_antipodal.io.sidecar import ScanRecord
+from dipy_antipodal.io.staging import check_writable, recover, write_files
+from dipy_antipodal.messages import AntipodalError, logger
+from dipy_antipodal.outputs.methods import HEADING, methods_text
+from dipy_antipodal.pipeline.resuming import sidecar_or_none
 
 _HEAD_BYTES = 300
 _FORMULA = ("=", "+", "-", "@")  # a spreadsheet would run text that starts with these

@@ -5,24 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from dipy_antipodal.acquisition.shells import Shell
-from dipy_antipodal.corrections.step import (
-    LEFT_OUT,
-    Cost,
-    Records,
-    Request,
-    State,
-    Step,
-)
-from dipy_antipodal.corrections.steps.align_volumes import AlignVolumes
-from dipy_antipodal.corrections.steps.correct_distortion import CorrectDistortion
-from dipy_antipodal.corrections.steps.even_gain import EvenGain
-from dipy_antipodal.corrections.steps.find_brain import FindBrain, FindBrainAgain
-from dipy_antipodal.corrections.steps.measure_scan import MeasureScan
-from dipy_antipodal.corrections.steps.mend_lost_data import MendLostData
-from dipy_antipodal.corrections.steps.repair_slices import RepairSlices
-from dipy_antipodal.corrections.steps.resample_scan import ResampleScan
-from dipy_antipodal.corrections.steps.verify_axes import ChooseConvention, VerifyAxes
-from dipy_antipodal.corrections.steps.verify_volumes import VerifyVolumes
+from dipy_antipodal.corrections.axes.choose_convention import ChooseConvention
+from dipy_antipodal.corrections.axes.verify_axes import VerifyAxes
+from dipy_antipodal.corrections.distortion.correct_distortion import CorrectDistortion
+from dipy_antipodal.corrections.find_brain import FindBrain, FindBrainAgain
+from dipy_antipodal.corrections.gain.even_gain import EvenGain
+from dipy_antipodal.corrections.lost_data.mend_lost_data import MendLostData
+from dipy_antipodal.corrections.lost_data.values import Spoilt, ValueCheck
+from dipy_antipodal.corrections.measure_scan import MeasureScan
+from dipy_antipodal.corrections.motion.align_volumes import AlignVolumes
+from dipy_antipodal.corrections.resampling.resample_scan import ResampleScan
+from dipy_antipodal.corrections.ringing import RemoveRinging
+from dipy_antipodal.corrections.slices.compare_slices import CompareSlices
+from dipy_antipodal.corrections.slices.repair_slices import RepairSlices
+from dipy_antipodal.corrections.state import LEFT_OUT, Records, Request, State
+from dipy_antipodal.corrections.step import Cost, Step
+from dipy_antipodal.corrections.volumes.verify_volumes import VerifyVolumes
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.messages import AntipodalError, inform, warn
 from dipy_antipodal.scan.voxels import MaskedVoxels, Voxels
@@ -31,7 +29,9 @@ STEPS: list[Step] = [
     MendLostData(),
     FindBrain(),
     ChooseConvention(),
-    EvenGain(),  # it also flags bad slices, before resampling can hide them
+    CompareSlices(),
+    EvenGain(),
+    RemoveRinging(),
     AlignVolumes(),
     CorrectDistortion(),
     ResampleScan(),
@@ -53,7 +53,7 @@ def steps_for(
     A scan is refused here if its `grid` or its `shells` rule out a step that it needs.
     """
     names: set[str] = set()
-    added = set(request.corrections | request.checks | request.needed)
+    added = set(request.names)
     while added:
         names |= added
         for step in [step for step in STEPS if step.name in added]:
@@ -83,13 +83,13 @@ def cost_of(steps: list[Step], n_voxels: int, n_volumes: int) -> Cost:
 def run_steps(start: State) -> State:
     """Take a scan through the steps that its request asks for."""
     request = start.request
-    if not (request.corrections | request.checks | request.needed):
+    if not request.names:
         return start
     steps = steps_for(request, start.scan.voxels.grid, start.whole.shells)
     state = _take(steps, start)
     if _has_found_spoilt_data(state):
         # They have pulled the mask, the gain and the alignment, so start afresh.
-        state = _take(steps, replace(start, spoilt=state.spoilt))
+        state = _take(steps, start.having(state.need(Spoilt)))
     if MendLostData.name in request.corrections:
         return state
     return _with_values_of(start.scan.voxels, state)
@@ -106,9 +106,8 @@ def _take(steps: list[Step], state: State) -> State:
 
 
 def _has_found_spoilt_data(state: State) -> bool:
-    if state.spoilt is None or state.values is None:
-        return False
-    return bool(np.any(state.spoilt & ~state.values.is_blank))
+    spoilt, values = state.get(Spoilt), state.get(ValueCheck)
+    return bool(spoilt and values and np.any(spoilt.slices & ~values.is_blank))
 
 
 def _with_values_of(measured: Voxels, state: State) -> State:

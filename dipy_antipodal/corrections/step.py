@@ -1,164 +1,26 @@
-"""What a step is, what it is asked, and what it hands on to the next."""
+"""What a step is. docs/development.md shows how to add one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.acquisition.shells import Shell, find_shells
-from dipy_antipodal.checks.axes import AnisotropyMap
-from dipy_antipodal.checks.slices import SliceCheck
-from dipy_antipodal.checks.values import ValueCheck
-from dipy_antipodal.corrections.distortion.field import DistortionViews
-from dipy_antipodal.corrections.distortion.sources import FieldSource
-from dipy_antipodal.corrections.motion.poses import Motion
-from dipy_antipodal.corrections.repair import SliceRepair
-from dipy_antipodal.corrections.warp import Warp
+from dipy_antipodal.acquisition.shells import Shell
+from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.corrections.state import LEFT_OUT, Request, State, StepRecord
 from dipy_antipodal.declarations import Json
-from dipy_antipodal.estimators.interface import Prior
-from dipy_antipodal.io.spool import Spool
+from dipy_antipodal.estimators.interface import Estimator
+from dipy_antipodal.io.image import Image
+from dipy_antipodal.io.runs import Sources
+from dipy_antipodal.io.sidecar import ScanRecord
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.pickling import pickled_by_public_name
-from dipy_antipodal.scan.scan import Acquisition, Scan
+from dipy_antipodal.report.planes import Geometry
+from dipy_antipodal.scan.scan import Acquisition
 
-CORRECTED = "corrected"
-CHECKED = "checked"
-LEFT_OUT = "left out"
-
-
-@pickled_by_public_name
-@dataclass(frozen=True)
-class StepRecord:
-    """What one step did to a scan, or why it did not run.
-
-    Attributes
-    ----------
-    status : {"corrected", "checked", "left out"}
-        Whether the step changed the scan, only looked at it, or could not run.
-    summary : str
-        What it found and did, in sentences.
-    faults : dict of str to str
-        What is still wrong with the data. Each key names a fault in a few words, and
-        its value explains it and says what to do.
-    doubts : list of str
-        Reasons to distrust what the step did.
-    facts : dict
-        Its figures as JSON values, under the keys that a sidecar gives them.
-
-    Examples
-    --------
-    >>> from dipy_antipodal import StepRecord
-    >>> StepRecord("checked", "The gain is steady.")
-    <StepRecord, checked: The gain is steady.>
-    """
-
-    status: str
-    summary: str
-    faults: dict[str, str] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
-    facts: Json = field(default_factory=dict)
-
-    def __repr__(self) -> str:
-        return f"<StepRecord, {self.status}: {' '.join(self.summary.splitlines())}>"
-
-
-Records = dict[str, StepRecord]
-"""By the steps' names, in the order in which they ran."""
-
-
-@dataclass(frozen=True)
-class Request:
-    """What is wanted of the steps. The sets hold their names.
-
-    Attributes
-    ----------
-    corrections : frozenset of str
-        The steps that are to change the scan.
-    optional : frozenset of str
-        Those of them that a scan may go without, with a warning. They are a preset's.
-    checks : frozenset of str
-        Steps that are only to look, where the scan allows that.
-    needed : frozenset of str
-        Steps that are to look, because an output cannot do without what they find.
-    declined : frozenset of str
-        Corrections that the user has turned off, so no other step may make them.
-    keeps_vectors : bool
-        Whether a bvec file's vectors stay as written, whichever convention it is in.
-    sees_all_shells : bool
-        Whether the steps go by the whole table, or only by the shells that are fitted.
-    may_drop_volumes : bool
-        Whether a lost volume leaves the table. If not, it is predicted.
-    prior : Prior or None
-        Predicts bad measurements on its shell, in place of a learnt prior.
-    field_source : FieldSource or None
-        What the distortion is to be corrected from, if the scan has any such thing.
-    """
-
-    corrections: frozenset[str] = frozenset()
-    optional: frozenset[str] = frozenset()
-    checks: frozenset[str] = frozenset()
-    needed: frozenset[str] = frozenset()
-    declined: frozenset[str] = frozenset()
-    keeps_vectors: bool = False
-    sees_all_shells: bool = True
-    may_drop_volumes: bool = False
-    prior: Prior | None = None
-    field_source: FieldSource | None = None
-
-    def insists_on(self, name: str) -> bool:
-        """Tell whether a scan on which a step cannot run is to be refused."""
-        return name in self.needed or name in self.corrections - self.optional
-
-
-@dataclass(frozen=True)
-class State:
-    """A scan on its way through the steps, and what they have found so far.
-
-    Attributes
-    ----------
-    scan : Scan
-        What would be fitted if no further step ran.
-    advance : callable
-        Is called as often as the steps' `Cost` says, to show progress.
-    warp : Warp or None
-        Where the voxels are to be moved. Steps add to it, and it is applied once.
-    unmoved : Scan or None
-        The `whole` scan as it was before that, once it has been applied.
-    spoilt : ndarray of bool, shape (slices, volumes), or None
-        Measurements that turned out to be of no use only once they were aligned.
-    """
-
-    scan: Scan
-    acquisition: Acquisition
-    request: Request
-    spool: Spool
-    advance: Callable[[], object] = lambda: None
-    records: Records = field(default_factory=dict)
-    warp: Warp | None = None
-    unmoved: Scan | None = None
-    spoilt: np.ndarray | None = None
-    # What later steps use, and the report draws.
-    values: ValueCheck | None = None
-    slices: SliceCheck | None = None
-    repair: SliceRepair | None = None
-    motion: Motion | None = None
-    distortion: DistortionViews | None = None
-    anisotropy: AnisotropyMap | None = None
-    noise: np.ndarray | None = None
-
-    @cached_property
-    def whole(self) -> Scan:
-        """The scan with every shell that the steps go by, at its default order."""
-        scan = self.scan
-        sees_all = self.request.sees_all_shells
-        return scan.with_shells(find_shells(scan.table) if sees_all else scan.shells)
-
-    def after(self, step: "Step", record: StepRecord, **changes: Any) -> "State":
-        """Return the state that a step leaves."""
-        return replace(self, records=self.records | {step.name: record}, **changes)
+CORRECTIONS = "corrections and checks"
+"""The heading of the steps' options in ``--help``."""
 
 
 class Cost(NamedTuple):
@@ -171,25 +33,93 @@ class Cost(NamedTuple):
     working_memory: int = 0  # only while the step runs, on any number of threads
 
 
+class Headers(NamedTuple):
+    """What is known of a scan before any of its voxels is read."""
+
+    sources: Sources
+    image: Image
+    table: Table
+    own_frame: str  # that of the table's file
+
+
+class StepFile(NamedTuple):
+    """A file that a step can write. An image holds one volume, and gets a sidecar."""
+
+    option: str  # which names it, as --out_KIND
+    content: Callable[[State], np.ndarray | str]  # an image (x, y, z), or text
+    bids_name: str  # as in `Output`
+    quantity: str = ""  # these three are as in `ImageOutput`, and empty for text
+    title: str = ""
+    meaning: str = ""
+    keys: Json = {}  # noqa: RUF012, for its sidecar
+    is_only_for_bids: bool = False
+
+
 class Step(ABC):
     """One thing that is done to a scan, or found out about it.
+
+    Only `name` and `run` are required. The rest of the package learns all else from
+    the attributes and methods here, by looping over the list of steps.
 
     Attributes
     ----------
     name : str
         What a `Request` and the records call it.
-    option : str or None
-        The option of the fit that makes it a correction.
+    Options : dataclass
+        Its options, each declared by `option`. The command and `preprocess` take them.
+    switch : str or None
+        The one among them that makes it a correction.
+    word : str or None
+        What ``--without`` calls it, if the presets include it.
+    looks_for, needed_for : tuple of str
+        Options that have it run as a check, and those that cannot do without that.
     can_only_look : bool
         Whether it also serves as a check. The checker and the report run all such.
+    looks_if_declined : bool
+        Whether it still does so under ``--without``.
     changes_values : bool
         Whether asking for it is asking for the measured values to be changed.
+    sentence : str or None
+        What the methods say if it corrected a scan.
+    references : dict of str to str
+        The papers that its sentences cite, by how they cite them.
+    outdates : tuple of str
+        The keys of a scan's metadata that no longer hold once it has corrected it.
     """
 
     name: ClassVar[str]
-    option: ClassVar[str | None] = None
-    can_only_look: ClassVar[bool] = True
+    switch: ClassVar[str | None] = None
+    word: ClassVar[str | None] = None
+    looks_for: ClassVar[tuple[str, ...]] = ()
+    needed_for: ClassVar[tuple[str, ...]] = ()
+    can_only_look: ClassVar[bool] = False
+    looks_if_declined: ClassVar[bool] = False
     changes_values: ClassVar[bool] = True
+    sentence: ClassVar[str | None] = None
+    references: ClassVar[dict[str, str]] = {}
+    outdates: ClassVar[tuple[str, ...]] = ()
+
+    @dataclass(kw_only=True)
+    class Options:
+        """By default a step has none."""
+
+    # Before any voxel is read.
+
+    def asked_by(self, options: Any) -> set[str]:
+        """Name the options that ask for it as a correction."""
+        return {self.switch} if self.switch and getattr(options, self.switch) else set()
+
+    def gather(self, sources: Sources, options: Any) -> Sources:
+        """Add the files that go with those of its options."""
+        return sources
+
+    def open(self, headers: Headers, options: Any, request: Request) -> Request:
+        """Read the headers of its inputs. It is called even if it is not to run."""
+        return request
+
+    def describe(self, found: Acquisition, image: Image, options: Any) -> Acquisition:
+        """Add what it must know of the scan. This is called only if it is to run."""
+        return found
 
     def needs(self, request: Request) -> set[str]:
         """Name the steps that must run too, if only to look."""
@@ -203,19 +133,38 @@ class Step(ABC):
         """Say why it cannot run, as far as the header and the table show."""
         return None
 
+    def files(self, request: Request) -> list[StepFile]:
+        """List what it can write for this scan."""
+        return []
+
+    # With the voxels.
+
     @abstractmethod
     def run(self, state: State) -> State:
         """Take the step, and record it with `State.after`."""
 
-    def warning(self, reason: str) -> str:
-        """Return the warning for a scan that goes without this step of a preset."""
-        return f"The preset leaves out --{self.option}. {reason}"
-
     def leave_out(self, state: State, reason: str) -> State:
-        """Record why it cannot run, or refuse the scan if it has to."""
+        """Record why it cannot run, or refuse the scan if the user asked for it."""
         if state.request.insists_on(self.name):
             raise AntipodalError(reason)
-        doubts = []
-        if self.name in state.request.optional:
-            doubts = [self.warning(reason)]
-        return state.after(self, StepRecord(LEFT_OUT, reason, doubts=doubts))
+        doubts = [self.warning(reason)] if self.name in state.request.optional else []
+        return state.after(self.name, StepRecord(LEFT_OUT, reason, doubts=doubts))
+
+    def warning(self, reason: str) -> str:
+        """Return the warning for a scan that goes without this step of a preset."""
+        return f"The preset leaves out --{self.switch}. {reason}"
+
+    def learn_from(self, estimator: Estimator, state: State) -> None:  # noqa: B027
+        """Improve on what it did, now that the fit's estimator has learnt."""
+
+    # Afterwards.
+
+    def methods(self, scan: ScanRecord) -> list[str]:
+        """Tell a paper's reader what it did, in sentences without their full stops."""
+        return (
+            [self.sentence] if self.sentence and scan.has_corrected(self.name) else []
+        )
+
+    def section(self, state: State, geometry: Geometry) -> list[str]:
+        """Return its part of the report as HTML, given the state after all steps."""
+        return []

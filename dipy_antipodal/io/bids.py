@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from dipy_antipodal.declarations import Json
+from dipy_antipodal.declarations import NIFTI_SUFFIXES, Json
 from dipy_antipodal.io.image import SIGNATURE
-from dipy_antipodal.io.names import NIFTI_SUFFIXES, split_name, with_extension
+from dipy_antipodal.io.names import split_name, with_extension
 from dipy_antipodal.io.sidecar import read_json
 from dipy_antipodal.io.staging import Staging
 from dipy_antipodal.messages import AntipodalError

@@ -1,8 +1,7 @@
 """The images that show a scan's distortion, and how each one's phase was encoded."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,22 +75,25 @@ def given_encoding(
 class Companion(NamedTuple):
     """An image with its metadata. Its voxels are read only when they are needed."""
 
-    name: str
-    grid: VoxelGrid
+    image: Image
     volumes: list[int]  # those that count
-    header: Any
     keys: Json
-    reader: Callable[[list[int]], np.ndarray]
 
     @classmethod
-    def of_file(cls, image: Image, volumes: Sequence[int] | None = None) -> "Companion":
-        """Describe some `volumes` of a file, or all of them."""
+    def of(cls, image: Image, volumes: Sequence[int] | None = None) -> "Companion":
+        """Describe some `volumes` of an image, or all of them."""
         chosen = list(range(image.n_volumes) if volumes is None else volumes)
-        keys = metadata_of(image.path)
-        reader = partial(_read_file, image)
-        return cls(
-            image.path.name, image.voxel_grid, chosen, image.header, keys, reader
-        )
+        return cls(image, chosen, metadata_of(image.path) if image.has_file else {})
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        return self.image.path.name
+
+    @property
+    def grid(self) -> VoxelGrid:
+        """Where its voxels lie."""
+        return self.image.voxel_grid
 
     @property
     def n_volumes(self) -> int:
@@ -100,7 +102,8 @@ class Companion(NamedTuple):
 
     def read(self) -> np.ndarray:
         """Return them as float32, (volumes, x, y, z)."""
-        return self.reader(self.volumes)
+        with np.errstate(over="ignore"):
+            return np.array(list(read_volumes(self.image, self.volumes)), np.float32)
 
     def seconds(self, key: str) -> float | None:
         """Return a time from its metadata, if they have it."""
@@ -117,7 +120,7 @@ class Companion(NamedTuple):
         if "pe_scheme" in self.keys:
             return self._scheme()
         direction = self.keys.get("PhaseEncodingDirection")
-        found = Encoding(phase_axis_in(self.keys, self.header))
+        found = Encoding(phase_axis_in(self.keys, self.image.header))
         if direction in DIRECTIONS:
             found = Encoding.of_direction(direction)
         readout = self._readout("", found.axis)
@@ -154,8 +157,3 @@ class Companion(NamedTuple):
             )
             for row in rows
         ]
-
-
-def _read_file(image: Image, volumes: list[int]) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return np.array(list(read_volumes(image, volumes)), np.float32)

@@ -5,12 +5,15 @@ mirrored against FSL's convention.
 """
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from nibabel.orientations import aff2axcodes
 
 from dipy_antipodal.acquisition.table import change_of_frame, is_flipped
+from dipy_antipodal.io.bids import metadata_of
+from dipy_antipodal.io.image import SIGNATURE
 from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.numbers import read_numbers
 from dipy_antipodal.io.sidecar import read_json
@@ -66,8 +69,13 @@ def is_named_as_by_qsiprep(bvec: Path) -> bool:
     return bool(_QSIPREP_NAME.search(bvec.name))
 
 
-def preprocessor_of(scan: Path) -> str | None:
-    """Name what corrected a scan before it came here, if its name says that any did."""
+def preprocessor_of(scan: Path | None) -> str | None:
+    """Name what corrected a scan before it came here, if anything is known to have."""
+    if scan is None:
+        return None
+    with suppress(AntipodalError):  # whatever needs the metadata has said so
+        if metadata_of(scan).get("Quantity") == "corrected":
+            return SIGNATURE
     if not re.search("_desc-(preproc|corrected)", scan.name):
         return None
     maker = _maker(scan)

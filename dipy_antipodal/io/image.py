@@ -42,7 +42,7 @@ _GEOMETRY = (
 
 @dataclass(frozen=True)
 class Image:
-    """A checked NIfTI file. Its voxels have not been read."""
+    """A checked NIfTI file whose voxels have not been read, or an image in memory."""
 
     path: Path
     header: nib.Nifti1Header
@@ -54,6 +54,13 @@ class Image:
     runs: tuple["Image", ...] = ()  # the files of a scan that is joined from several
     orientation: np.ndarray | None = None  # turns a map's axes into its scan's
     placement: Placement | None = None  # lays a run on the grid of the scan's first
+    values: np.ndarray | None = None  # (voxels, volumes) as stored, if it is in memory
+    has_file: bool = True  # or `path` is only what messages call it
+
+    @property
+    def file(self) -> Path | None:
+        """Its file, beside which its table and its metadata may lie."""
+        return self.path if self.has_file else None
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -95,6 +102,11 @@ class Image:
         return np.dtype(np.float32 if is_exact else np.float64)
 
     @property
+    def has_axes(self) -> bool:
+        """Whether its affine is not singular."""
+        return bool(np.linalg.matrix_rank(self.affine[:3, :3]) == 3)
+
+    @property
     def is_oriented(self) -> bool:
         """Whether the header places the image in the world at all."""
         return bool(self.header["qform_code"] or self.header["sform_code"])
@@ -130,8 +142,10 @@ def open_stream(path: Path, compressed: bool) -> BinaryIO:
     return cast(BinaryIO, igzip.open(path, "rb") if compressed else path.open("rb"))
 
 
-def read_image(path: Path, *, is_scan: bool = False) -> Image:
-    """Read and check the header of a NIfTI-1 or NIfTI-2 file."""
+def read_image(path: Path | Image, *, is_scan: bool = False) -> Image:
+    """Read and check the header of a NIfTI-1 or NIfTI-2 file, unless that is done."""
+    if isinstance(path, Image):
+        return path
     with reading(path):
         if path.exists() and not path.is_file():
             raise AntipodalError(f"{path} is not a file.")
@@ -198,9 +212,10 @@ def _interpret(path: Path, header: nib.Nifti1Header, compressed: bool) -> Image:
     return Image(path, header, compressed, shape, affine, dtype, scaling)
 
 
-def read_scan(path: Path) -> Image:
+def read_scan(source: Path | Image) -> Image:
     """Read the header of a diffusion scan: three axes of space, one of volumes."""
-    image = read_image(path, is_scan=True)
+    image = read_image(source, is_scan=True)
+    path = image.path
     if len(image.shape) < 4 or max(image.shape[3:]) != image.n_volumes:
         raise AntipodalError(
             f"{path} has shape {image.shape}; expected a 4D image with the volumes on "
@@ -213,9 +228,10 @@ def read_scan(path: Path) -> Image:
     return image
 
 
-def read_map(path: Path, scan: Image) -> Image:
+def read_map(source: Path | Image, scan: Image) -> Image:
     """Read the header of a mask or a noise map, which must have the scan's voxels."""
-    image = read_image(path)
+    image = read_image(source)
+    path = image.path
     if image.n_volumes != 1:
         raise AntipodalError(f"{path} has shape {image.shape}; expected a 3D image.")
     if image.voxel_grid.equals(scan.voxel_grid):
@@ -277,11 +293,11 @@ def is_damaged(path: Path) -> bool:
     return False
 
 
-def join_images(paths: Sequence[Path]) -> Image:
+def join_images(sources: Sequence[Path | Image]) -> Image:
     """Return one scan with the volumes of all runs, and the first one's header."""
     # A run may be a single b0, which is a 3D image.
-    runs = [read_image(path, is_scan=True) for path in paths]
-    runs = [run if run.n_volumes == 1 else read_scan(run.path) for run in runs]
+    runs = [read_image(source, is_scan=True) for source in sources]
+    runs = [run if run.n_volumes == 1 else read_scan(run) for run in runs]
     first = runs[0]
     runs = [first, *(_placed(run, first) for run in runs[1:])]
     n_volumes = sum(run.n_volumes for run in runs)

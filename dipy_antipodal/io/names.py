@@ -5,10 +5,8 @@ import os
 import shlex
 from pathlib import Path
 
-from dipy_antipodal.declarations import PathLike
+from dipy_antipodal.declarations import NIFTI_SUFFIXES, PathLike
 from dipy_antipodal.messages import AntipodalError, inform
-
-NIFTI_SUFFIXES = (".nii.gz", ".nii")
 
 
 def split_name(path: Path) -> tuple[str, str]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.io.image import SIGNATURE, reading
@@ -127,3 +127,31 @@ def has_form(value: Any, form: Any) -> bool:
         elif not key.endswith("?"):
             return False
     return True
+
+
+class ScanRecord(NamedTuple):
+    """One scan's sidecars, by their ``Quantity``. There is always the signal's."""
+
+    sidecars: dict[str, Json]
+
+    @property
+    def signal(self) -> Json:
+        """The signal's sidecar, which tells of all the steps."""
+        return self.sidecars["signal"]
+
+    @property
+    def preprocessed_by(self) -> str | None:
+        """The program that had corrected the input already, if any."""
+        return self.signal.get("PreprocessedBy")
+
+    def has_corrected(self, step: str) -> bool:
+        """Tell whether a step changed the scan."""
+        return bool(
+            self.signal.get("Steps", {}).get(step, {}).get("Status") == "corrected"
+        )
+
+    def parameters(self, quantity: str) -> Json:
+        """Return how an image was fitted, or nothing if there is none."""
+        return dict(
+            self.sidecars.get(quantity, {}).get("Model", {}).get("Parameters", {})
+        )

@@ -15,6 +15,8 @@ from typing import Self
 
 import numpy as np
 
+from dipy_antipodal.scan.voxels import Block, VoxelLayer, Voxels, pick_by_reading
+
 
 class Spool:
     """One address space for all that a fit has to hold. Safe across threads.
@@ -146,3 +148,28 @@ def write_at(file: io.FileIO, offset: int, data: np.ndarray) -> None:
             count = file.write(rest)
         rest = rest[count:]
         offset += count
+
+
+class StoredVoxels(VoxelLayer):
+    """An image whose values have been replaced. Its mask and noise map stay.
+
+    `noise_kept` is the share of the source's noise that the new values have.
+    """
+
+    def __init__(self, source: Voxels, store: VolumeStore, noise_kept: float) -> None:
+        super().__init__(source)
+        self.noise_kept = source.noise_kept * noise_kept
+        self.dtype = store.dtype
+        self._store = store
+
+    def read(self, start: int, stop: int) -> Block:
+        """Return a run of voxels."""
+        return Block(self._store.read(start, stop), *self.source.maps(start, stop))
+
+    def pick(self, positions: np.ndarray) -> Block:
+        """Return some voxels to learn from."""
+        return pick_by_reading(self, positions)
+
+    def volume(self, index: int) -> np.ndarray:
+        """Return one whole volume."""
+        return self._store.get(index)

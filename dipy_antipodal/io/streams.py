@@ -33,7 +33,7 @@ _LAST_DEFLATE_BLOCK = b"\x03\x00"
 
 
 class VoxelFile:
-    """A scan on disk, with its mask and noise map, as `Voxels`.
+    """A scan on disk or in memory, with its mask and noise map, as `Voxels`.
 
     See `_ImageReader` for the other arguments.
     """
@@ -113,13 +113,16 @@ class _ImageReader:
         advance: Callable[[], object] = lambda: None,
     ) -> None:
         self.image = image
-        self._files: list[tuple[slice, _FileReader | _PlacedReader]] = []
+        self._files: list[tuple[slice, _RunReader | _PlacedReader]] = []
         first = 0
         for run in image.runs or (image,):
             stop = first + run.n_volumes
             own = [volume - first for volume in wanted if first <= volume < stop]
-            file: _FileReader | _PlacedReader
-            file = _FileReader(run, spool, own, helper, advance)
+            file: _RunReader | _PlacedReader
+            if run.values is None:
+                file = _FileReader(run, spool, own, helper, advance)
+            else:
+                file = _ArrayReader(run, run.values)
             if run.placement is not None:
                 file = _PlacedReader(file, run.placement, spool, own)
             self._files.append((slice(first, stop), file))
@@ -224,13 +227,35 @@ class _FileReader:
             with reading(image.path), image.path.open("rb", buffering=0) as file:
                 for volume, offset in offsets.items():
                     read_at(file, offset + skip, rows[volume])
-        if image.scaling == (1, 0):
-            return data
-        slope, intercept = image.scaling
-        with np.errstate(over="ignore", invalid="ignore"):  # counted by the fit
-            scaled = np.multiply(data, slope, dtype=image.working_dtype)
-            scaled += intercept
-        return scaled
+        return _scaled(data, image)
+
+
+class _ArrayReader(NamedTuple):
+    """Serves slabs of an image in memory, without copying them."""
+
+    image: Image
+    values: np.ndarray  # (voxels, volumes)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return voxels `start` to `stop` with scaling applied, (volumes, voxels)."""
+        return _scaled(self.values[start:stop].T, self.image)
+
+    def volume(self, index: int) -> np.ndarray:
+        """Return all voxels of one volume with scaling applied, (voxels,)."""
+        return _scaled(self.values[:, index], self.image)
+
+
+_RunReader = _FileReader | _ArrayReader
+
+
+def _scaled(stored: np.ndarray, image: Image) -> np.ndarray:
+    if image.scaling == (1, 0):
+        return stored
+    slope, intercept = image.scaling
+    with np.errstate(over="ignore", invalid="ignore"):  # counted by the fit
+        scaled = np.multiply(stored, slope, dtype=image.working_dtype)
+        scaled += intercept
+    return scaled
 
 
 class _PlacedReader:
@@ -238,7 +263,7 @@ class _PlacedReader:
 
     def __init__(
         self,
-        file: _FileReader,
+        file: _RunReader,
         placement: Placement,
         spool: Spool,
         wanted: Collection[int],
@@ -353,7 +378,10 @@ class GzipWriter:
 
 def read_volumes(run: Image, volumes: Sequence[int]) -> Iterator[np.ndarray]:
     """Yield some volumes (x, y, z), reading the file only as far as they go."""
-    slope, intercept = run.scaling
+    if run.values is not None:
+        for volume in volumes:
+            yield _scaled(run.values[:, volume], run).reshape(run.grid, order="F")
+        return
     with reading(run.path), open_stream(run.path, run.compressed) as stream:
         stream.read(run.header.get_data_offset())
         for volume in range(max(volumes) + 1):
@@ -362,7 +390,7 @@ def read_volumes(run: Image, volumes: Sequence[int]) -> Iterator[np.ndarray]:
                 raise EOFError
             if volume in volumes:
                 values = np.frombuffer(raw, run.dtype).reshape(run.grid, order="F")
-                yield slope * values.astype(run.working_dtype) + intercept
+                yield _scaled(values, run)
 
 
 def mean_intensity(run: Image, volumes: Sequence[int]) -> float:

@@ -1,1 +1,1 @@
-"""One scan, from files to files: plan, read, fit, write."""
+"""Run one scan: plan, resume, share out memory, and fit. Or only correct it."""

@@ -11,7 +11,7 @@ from dipy_antipodal.corrections.step import Cost, Step
 from dipy_antipodal.estimators.joint.spatial import TILE
 from dipy_antipodal.io.image import Image
 from dipy_antipodal.messages import warn
-from dipy_antipodal.pipeline.plan import Plan
+from dipy_antipodal.outputs.plan import Plan
 from dipy_antipodal.reconst.driver import pools_shells
 from dipy_antipodal.scan.brain import FINDING_BYTES
 from dipy_antipodal.scan.voxels import BLOCK

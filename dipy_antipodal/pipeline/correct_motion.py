@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -9,10 +10,12 @@ from dipy.core.gradients import GradientTable
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
-from dipy_antipodal.corrections.step import Request
+from dipy_antipodal.corrections.motion.movement import Motion
+from dipy_antipodal.inputs.correction_options import CorrectionOptions
 from dipy_antipodal.io.metadata import AXES
+from dipy_antipodal.io.runs import GivenTable
 from dipy_antipodal.pickling import pickled_by_public_name
-from dipy_antipodal.pipeline.in_memory import correct_in_memory, open_in_memory
+from dipy_antipodal.pipeline.in_memory import axis_name, correct_in_memory
 
 
 @pickled_by_public_name
@@ -115,7 +118,7 @@ def correct_motion(
 
     Examples
     --------
-    A ball moves by one voxel of 4 mm, halfway through its scan.
+    A ball moves by one voxel of 2 mm, halfway through its scan.
 
     >>> import numpy as np
     >>> from dipy_antipodal import antipodal_gradient_table, correct_motion
@@ -123,19 +126,21 @@ def correct_motion(
     >>> radius = np.linalg.norm(np.indices((24, 24, 24)) - 11.5, axis=0)
     >>> data = 100 / (1 + np.exp(radius[..., None] - 7)) * np.exp(-gtab.bvals / 1000)
     >>> data[..., 8:] = np.roll(data[..., 8:], 1, axis=0)
-    >>> corrected = correct_motion(data, gtab, phase_axis="j", voxel_size=(4, 4, 4))
+    >>> corrected = correct_motion(data, gtab, phase_axis="j", voxel_size=(2, 2, 2))
     >>> corrected.displacements[[4, 12]].round().tolist()
-    [0.0, 4.0]
+    [0.0, 2.0]
     """
-    given = open_in_memory(image, gtab, mask, frame, voxel_size)
-    request = Request(corrections=frozenset({"values", "motion"}))
-    found = correct_in_memory(given, request, phase_axis, num_threads)
-    motion = found.state.motion
-    assert motion is not None
+    given: dict[str, Any] = {"mask": mask, "phase_axis": axis_name(phase_axis)}
+    given["correct_motion"] = True
+    options = CorrectionOptions(**given)
+    table = GivenTable(gtab, frame)
+    found = correct_in_memory(image, table, options, voxel_size, num_threads, False)
+    motion = found.state.need(Motion)
+    affine = found.image.affine
     return CorrectedScan(
         found.image,
         found.gtab,
-        given.affine @ motion.voxel_transforms @ np.linalg.inv(given.affine),
+        affine @ motion.voxel_transforms @ np.linalg.inv(affine),
         motion.displacements,
         AXES[motion.phase_axis],
         motion.matters,

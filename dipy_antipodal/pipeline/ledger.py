@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from dipy_antipodal.inputs.options import FitOptions
+from dipy_antipodal.inputs.scan_inputs import ScanFiles
 from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.staging import refuse_overlap
 from dipy_antipodal.messages import (
@@ -19,9 +21,7 @@ from dipy_antipodal.messages import (
     logger,
     replay,
 )
-from dipy_antipodal.pipeline.inputs import ScanFiles
-from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.plan import Plan, make_plan
+from dipy_antipodal.outputs.plan import Plan, make_plan
 from dipy_antipodal.pipeline.resuming import needs_fitting
 
 _RESUME_ADVICE = "To keep the finished scans and fit the rest, use --skip_existing."

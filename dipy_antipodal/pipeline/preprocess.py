@@ -1,7 +1,7 @@
 """The corrections of ``--preset tracking``, for Python."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import nibabel as nib
@@ -10,18 +10,19 @@ from dipy.core.gradients import GradientTable
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
+from dipy_antipodal.corrections.distortion.views import DistortionViews
+from dipy_antipodal.corrections.phase_options import PhaseOptions
 from dipy_antipodal.corrections.sequence import STEPS, findings_in
-from dipy_antipodal.corrections.step import Request, StepRecord
-from dipy_antipodal.io.companions import DIRECTIONS, checked_readout, given_encoding
+from dipy_antipodal.corrections.state import StepRecord
+from dipy_antipodal.inputs.correction_options import CorrectionOptions
+from dipy_antipodal.inputs.presets import STEP_WORDS, added_by_preset
+from dipy_antipodal.io.runs import GivenTable
 from dipy_antipodal.messages import check_choice, counted, listed
 from dipy_antipodal.pickling import pickled_by_public_name
-from dipy_antipodal.pipeline.given_fields import with_field
 from dipy_antipodal.pipeline.in_memory import (
     axis_name,
     correct_in_memory,
-    open_in_memory,
 )
-from dipy_antipodal.pipeline.presets import PRESET_STEPS
 
 
 @pickled_by_public_name
@@ -90,6 +91,7 @@ def preprocess(
     frame: str = "bvec",
     voxel_size: Sequence[float] | None = None,
     num_threads: int | None = None,
+    **corrections: Any,
 ) -> PreprocessedScan:
     """Correct a raw head as ``--preset tracking`` does before its fit.
 
@@ -122,6 +124,8 @@ def preprocess(
         they are read from the JSON file beside it. Only a `fieldmap` needs them.
     phase_axis, frame, voxel_size, num_threads : optional
         As in `correct_motion`.
+    **corrections
+        Any other option of the command's corrections, such as ``correct_ringing=True``.
 
     Returns
     -------
@@ -154,53 +158,47 @@ def preprocess(
     >>> bool(np.all(scan.mask == ball))
     True
     """
-    corrections, declined = _corrections(without)
-    if mask is not None:
-        corrections -= {"mask"}
-    given = open_in_memory(image, gtab, mask, frame, voxel_size)
-    if phase_direction is not None:
-        check_choice("phase_direction", phase_direction, DIRECTIONS)
-    readout = None if readout_time is None else checked_readout(readout_time)
-    encoding = given_encoding(phase_direction, readout, axis_name(phase_axis))
-    always = {"values"}
-    if reverse is not None or fieldmap is not None:
-        always.add("distortion")
-    if "distortion" in corrections | always:
-        given = with_field(given, reverse, fieldmap, encoding)
-    request = Request(
-        corrections | always,
-        optional=corrections - always,
-        declined=declined,
-        checks=frozenset({"volumes", "axes"}),
-        may_drop_volumes=True,
-        field_source=given.field_source,
-    )
-    found = correct_in_memory(given, request, encoding.axis, num_threads)
+    given = corrections | {
+        "mask": mask,
+        "reverse": reverse,
+        "fieldmap": fieldmap,
+        "phase_direction": phase_direction,
+        "readout_time": readout_time,
+        "phase_axis": axis_name(phase_axis),
+    }
+    options = _with_preset(given, without)
+    table = GivenTable(gtab, frame)
+    found = correct_in_memory(image, table, options, voxel_size, num_threads, True)
 
-    voxels = found.state.scan.voxels
-    inside = voxels.mask_image() if voxels.has_mask else np.ones(voxels.grid, bool)
-    records = found.state.records
     field = None
-    if distortion := found.state.distortion:
-        field = nib.Nifti1Image(distortion.field.hertz, given.affine)
+    if views := found.state.get(DistortionViews):
+        field = nib.Nifti1Image(views.field.hertz, found.image.affine)
+    records = found.state.records
     return PreprocessedScan(
-        found.image,
-        found.gtab,
-        inside.reshape(voxels.shape),
-        records,
-        findings_in(records),
-        field,
+        found.image, found.gtab, found.mask, records, findings_in(records), field
     )
 
 
-def _corrections(
-    without: str | Iterable[str] | None,
-) -> tuple[frozenset[str], frozenset[str]]:
-    """Name the preset's steps that are to run, and those that are to be left out."""
-    words = {option: word for word, option in PRESET_STEPS.items()}
-    steps = {words[s.option]: s.name for s in STEPS if s.option in words and s.option}
-    left_out = [without] if isinstance(without, str) else list(without or ())
-    for word in left_out:
-        check_choice("without", word, steps)
-    declined = frozenset(steps[word] for word in left_out)
-    return frozenset(steps.values()) - declined, declined
+def _with_preset(
+    given: dict[str, Any], without: str | Iterable[str] | None
+) -> CorrectionOptions:
+    """Add the preset's corrections to the arguments that were `given`."""
+    words = [without] if isinstance(without, str) else list(without or ())
+    for word in words:
+        check_choice("without", word, STEP_WORDS)
+    known = {"mask"} | {own.name for own in fields(PhaseOptions)}
+    known |= {own.name for step in STEPS for own in fields(step.Options)}
+    known = {name for name in known if not name.startswith("out_")}
+    if unknown := sorted(given.keys() - known):
+        raise TypeError(f"preprocess() has no argument {unknown[0]!r}.")
+
+    given = {name: value for name, value in given.items() if value is not None}
+    added = added_by_preset("tracking", given, words)
+    added = {name: value for name, value in added.items() if name in known}
+    return CorrectionOptions(
+        preset="tracking",
+        without=words or None,
+        from_preset=frozenset(added),
+        **given,
+        **added,
+    )

@@ -8,17 +8,17 @@ from typing import NamedTuple
 from dipy_antipodal import migration
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.acquisition.table import is_flipped
-from dipy_antipodal.corrections.step import LEFT_OUT
-from dipy_antipodal.declarations import Json
+from dipy_antipodal.corrections.state import LEFT_OUT
+from dipy_antipodal.declarations import NIFTI_SUFFIXES, Json
+from dipy_antipodal.inputs.options import FitOptions
+from dipy_antipodal.inputs.requests import settings_that_ran
 from dipy_antipodal.io.image import SIGNATURE, is_damaged, read_description, read_image
 from dipy_antipodal.io.metadata import AXES
-from dipy_antipodal.io.names import NIFTI_SUFFIXES, with_extension
+from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.sidecar import fingerprint, has_form, name_from, read_sidecar
 from dipy_antipodal.io.staging import check_writable, recover, stamp
 from dipy_antipodal.messages import AntipodalError, warn
-from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.plan import Plan
-from dipy_antipodal.pipeline.requests import settings_that_ran
+from dipy_antipodal.outputs.plan import Plan
 
 # What resuming and the summary read of a sidecar. See `has_form`.
 _NUMBER = int | float
@@ -242,8 +242,6 @@ def _left_out(sidecar: Json, plan: Plan) -> list[str]:
     inputs = plan.inputs
     shells = find_shells(inputs.table)
     cannot = [s.name for s in inputs.steps if s.why_not(inputs.image.grid, shells)]
-    if inputs.request.field_source is None:
-        cannot.append("distortion")
     steps = sidecar.get("Steps", {})
     return cannot + [name for name in steps if steps[name]["Status"] == LEFT_OUT]
 
@@ -281,7 +279,10 @@ def _difference(sidecar: Json, plan: Plan, shell: int) -> str | None:
     is_checked = plan.inputs.checks_slices
     if is_checked and axis != sidecar.get("Quality", {}).get("SliceAxis", axis):
         return "another slice axis"
-    if plan.options.correct_motion and acquisition.phase_axis is not None:
+    if (
+        "motion" in plan.inputs.request.corrections
+        and acquisition.phase_axis is not None
+    ):
         name = AXES[acquisition.phase_axis]
         if name != sidecar.get("Motion", {}).get("PhaseAxis", name):
             return "another phase-encoding axis"

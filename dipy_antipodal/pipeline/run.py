@@ -10,20 +10,20 @@ from pathlib import Path
 import numpy as np
 
 from dipy_antipodal.corrections.sequence import announce, cost_of, run_steps
-from dipy_antipodal.corrections.step import State
+from dipy_antipodal.inputs.options import FitOptions
+from dipy_antipodal.inputs.scan_inputs import ScanFiles, ScanInputs, input_files
 from dipy_antipodal.io.staging import Staging, recover
 from dipy_antipodal.messages import collect, inform, listed, logger, warn
+from dipy_antipodal.outputs.base import Learnt, Output, Run, Writer
+from dipy_antipodal.outputs.plan import Plan
+from dipy_antipodal.outputs.sidecars import write_sidecars
 from dipy_antipodal.pipeline.budget import allowed_cpus, make_budget
-from dipy_antipodal.pipeline.inputs import ScanFiles, ScanInputs, input_files
 from dipy_antipodal.pipeline.ledger import Ledger, Outcome, describe_failure
-from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.output_base import Learnt, Output, Run, Writer
-from dipy_antipodal.pipeline.plan import Plan
-from dipy_antipodal.pipeline.sidecars import write_sidecars
 from dipy_antipodal.pipeline.workspace import Supervisor, Workspace
 from dipy_antipodal.reconst.calibration import calibrate
 from dipy_antipodal.reconst.deconvolution import fit_slab
 from dipy_antipodal.reconst.driver import Fitter
+from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.scan.voxels import Slab, slabs_of
 
 _MOST_NAMED = 6
@@ -88,35 +88,20 @@ def _describe_written(paths: list[Path]) -> str:
 def prepare(inputs: ScanInputs, work: Workspace) -> Learnt:
     """Correct the scan, and learn all that takes more than one slab of it."""
     options = inputs.options
-    measured = work.read(inputs)
-    state, whole = _take_steps(
-        work.start(measured, inputs.acquisition, inputs.request), inputs
-    )
-    announce(whole.records | state.records)
+    voxels = work.read(inputs, inputs.volumes_to_read, inputs.noise_map)
+    measured = Scan(voxels, inputs.table, inputs.designs, work.map)
+    state = run_steps(work.start(measured, inputs))
+    announce(state.records)
 
     fitter = Fitter(state.scan, options.settings, options.noise)
-    if state.repair and options.repair and state.unmoved is None:
-        # It learnt from a first repair, and may now make a better one.
-        state.repair.predict_with(fitter.estimators[0])
+    for step in inputs.steps:
+        step.learn_from(fitter.estimators[0], state)
     calibration = None
     if options.deconvolves:
         calibration = calibrate(
             fitter, inputs.response, options.n_tissues, options.correct_bias
         )
-    return Learnt(measured, state, whole, fitter, calibration)
-
-
-def _take_steps(start: State, inputs: ScanInputs) -> tuple[State, State]:
-    """Return the state that is fitted, and the one that covers every shell."""
-    if not inputs.shows_other_shells:
-        state = run_steps(start)
-        return state, state
-    # Apart, since shells that only an output asks for must not change the fit.
-    request = start.request
-    for_fit = replace(request, needed=frozenset())
-    for_outputs = replace(request, sees_all_shells=True)
-    state = run_steps(replace(start, request=for_fit))
-    return state, run_steps(replace(start, request=for_outputs))
+    return Learnt(measured, state, fitter, calibration)
 
 
 def _count_ticks(plan: Plan, work: Workspace) -> int:
@@ -134,7 +119,7 @@ def _write_outputs(plan: Plan, run: Run, work: Workspace) -> None:
     deconvolver = None if calibration is None else calibration.deconvolver
 
     # The steps may have found the table's axes to be other than was planned.
-    acquisition = run.learnt.steps.acquisition
+    acquisition = run.learnt.state.acquisition
     table = plan.inputs.table.turned(acquisition.mend)
     inputs = replace(plan.inputs, acquisition=acquisition, table=table)
 

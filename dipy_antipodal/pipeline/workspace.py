@@ -8,13 +8,16 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from dipy_antipodal.corrections.step import Request, State
+from dipy_antipodal.acquisition.shells import find_shells
+from dipy_antipodal.corrections.sequence import run_steps
+from dipy_antipodal.corrections.state import State
+from dipy_antipodal.inputs.loader import LoadedScan
+from dipy_antipodal.io.image import Image
 from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.io.streams import VoxelFile
 from dipy_antipodal.messages import raise_if_stopped, share_messages
 from dipy_antipodal.pipeline.budget import Budget
-from dipy_antipodal.pipeline.inputs import ScanInputs
-from dipy_antipodal.scan.scan import Acquisition, Scan
+from dipy_antipodal.scan.scan import Scan
 
 _ITEMS_AT_A_TIME = 16
 
@@ -79,19 +82,28 @@ class Workspace(ExitStack):
             self._supervisor.check()
             yield from self.pool.map(work, items[first : first + _ITEMS_AT_A_TIME])
 
-    def start(self, scan: Scan, acquisition: Acquisition, request: Request) -> State:
+    def start(self, scan: Scan, loaded: LoadedScan) -> State:
         """Return the state with which a scan enters the steps."""
-        return State(scan, acquisition, request, self.spool, self.advance)
+        return State(scan, loaded.acquisition, loaded.request, self.spool, self.advance)
 
-    def read(self, inputs: ScanInputs) -> Scan:
-        """Open a scan's images, and unpack them if they are compressed."""
-        voxels = VoxelFile(
-            inputs.image,
-            inputs.mask,
-            inputs.noise_map,
+    def read(
+        self, loaded: LoadedScan, volumes: list[int], noise_map: Image | None = None
+    ) -> VoxelFile:
+        """Open some volumes of a scan, and unpack them if they are compressed."""
+        helper = self.pool if self.budget.threads > 1 else None
+        return VoxelFile(
+            loaded.image,
+            loaded.mask,
+            noise_map,
             self.spool,
-            inputs.volumes_to_read,
-            self.pool if self.budget.threads > 1 else None,
+            volumes,
+            helper,
             self.advance,
         )
-        return Scan(voxels, inputs.table, inputs.designs, self.map)
+
+    def correct(self, loaded: LoadedScan) -> State:
+        """Take a scan that is not to be fitted through its steps."""
+        table = loaded.table
+        voxels = self.read(loaded, table.volumes.tolist())
+        scan = Scan.of_shells(voxels, table, find_shells(table), self.map)
+        return run_steps(self.start(scan, loaded))

@@ -138,12 +138,20 @@ def serve_image(
     image: Any, n_volumes: int, mask: Any, voxel_size: Sequence[float] | None
 ) -> VoxelArray:
     """Check the arguments of a function that takes only a whole slice or volume."""
+    spacing_of_image(image, voxel_size)
+    return serve_array(image, n_volumes, mask, None, True, voxel_size)[0]
+
+
+def spacing_of_image(
+    image: Any, voxel_size: Sequence[float] | None
+) -> tuple[float, ...]:
+    """Return the voxel sizes of a whole slice or volume, and refuse anything else."""
     if np.ndim(image) not in (3, 4):
         raise AntipodalError(
             "image must be a nibabel image or an array, of shape (x, y, z, n) or "
             f"(x, y, n); got {type(image).__name__} with shape {np.shape(image)}."
         )
-    return serve_array(image, n_volumes, mask, None, True, voxel_size)[0]
+    return _spacing_of(image, voxel_size)
 
 
 def _values_of(data: Any) -> Any:

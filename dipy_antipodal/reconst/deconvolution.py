@@ -34,6 +34,11 @@ from dipy_antipodal.sphere.harmonics import (
 _ISOTROPIC = {1: (), 2: ("csf",), 3: ("gm", "csf")}  # by the number of tissues
 TISSUE_COUNTS = tuple(_ISOTROPIC)
 
+ONLY_WHITE_MATTER = (
+    "--correct_bias makes the tissues sum to a full voxel, which white matter alone "
+    "does not. Use two or three tissues."
+)
+
 _BLOCK = 3072  # voxels
 
 
@@ -58,10 +63,7 @@ def check_deconvolution(
             "none. If its lowest shell holds the b0s, raise --b0_threshold."
         )
     if correct_bias and n_tissues == 1:
-        raise AntipodalError(
-            "--correct_bias makes the tissues sum to a full voxel, which white matter "
-            "alone does not. Use two or three tissues."
-        )
+        raise AntipodalError(ONLY_WHITE_MATTER)
     uses_the_fit = settings.smooth and settings.kind != "joint"
     if uses_the_fit and not any(design.order for design in designs):
         raise AntipodalError(

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.corrections.sequence import announce, run_steps
-from dipy_antipodal.corrections.step import Request, State
+from dipy_antipodal.corrections.state import Request, State
 from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.reconst.arrays import serve_image
 from dipy_antipodal.scan.scan import Acquisition, Scan

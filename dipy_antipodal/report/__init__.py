@@ -1,1 +1,1 @@
-"""Plots and the HTML page. Importing a module here may import matplotlib."""
+"""What pages are made of: HTML, planes through an image, and shared figures."""

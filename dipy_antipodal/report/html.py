@@ -48,6 +48,16 @@ def document(title: str, parts: list[str], head: str = "") -> str:
     )
 
 
+def heading(text: str) -> str:
+    """Return the heading of a section."""
+    return f"<h2>{escape(text)}</h2>"
+
+
+def paragraph(text: str) -> str:
+    """Return some plain text."""
+    return f"<p>{escape(text)}</p>"
+
+
 def verdict_box(level: str, headline: str, lines: list[str]) -> str:
     """Return a coloured box. `level` is "good", "doubtful" or "bad"."""
     items = "".join(f"<li>{escape(line)}</li>" for line in lines)

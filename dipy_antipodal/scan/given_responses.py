@@ -67,13 +67,20 @@ def _tissues_to_use(n_given: int, n_tissues: int | None, n_shells: int) -> int:
             "response is not used."
         )
         return 2
-    if n_tissues is not None and n_tissues > n_given:
-        raise AntipodalError(
-            f"--n_tissues {n_tissues} needs {n_tissues} responses, in the order WM "
-            f"[GM] CSF, but got {n_given}. Give them all, or give none to learn them "
-            "from the scan."
-        )
+    if n_tissues is not None and (reason := why_too_few(n_given, n_tissues)):
+        raise AntipodalError(reason)
     return n_tissues or n_given
+
+
+def why_too_few(n_given: int, n_tissues: int) -> str | None:
+    """Say so if there are fewer responses than tissues."""
+    if n_tissues <= n_given:
+        return None
+    return (
+        f"--n_tissues {n_tissues} needs {n_tissues} responses, in the order WM [GM] "
+        f"CSF, but got {n_given}. Give them all, or give none to learn them from the "
+        "scan."
+    )
 
 
 def _rows_of_shells(

@@ -47,8 +47,7 @@ class Acquisition(NamedTuple):
     run_starts: Collection[int] = ()  # the volumes at which joined runs begin
     # (volumes, 4, 4), from the scan's voxels to each volume's, if the runs lie apart
     placements: np.ndarray | None = None
-    # The frame that its bvec file is taken to be in, if the anatomy may overrule that.
-    convention: str | None = None
+    file_frame: str = "bvec"  # the axes that the table's file is taken to be in
     mend: np.ndarray = np.eye(3)  # what the steps have done to the table's axes
 
     def without_unseen(self, flags: np.ndarray) -> np.ndarray:

@@ -183,6 +183,7 @@ class Slab:
         self.start = start
         self.stop = stop
         self._block: Block | None = None
+        self._shared: dict[object, Any] = {}
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -192,6 +193,12 @@ class Slab:
         if self._block is None:
             self._block = self.voxels.read(self.start, self.stop)
         return self._block
+
+    def once(self, work: Callable[..., Any], *arguments: object) -> Any:
+        """Return ``work(slab, *arguments)``, which several outputs may ask for."""
+        if work not in self._shared:
+            self._shared[work] = work(self, *arguments)
+        return self._shared[work]
 
 
 def pick_by_reading(voxels: Voxels, positions: np.ndarray) -> Block:

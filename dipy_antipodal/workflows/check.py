@@ -22,16 +22,16 @@ from dipy_antipodal.acquisition.review import (
     protocol_advice,
 )
 from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.corrections.motion.movement import Motion
 from dipy_antipodal.corrections.sequence import facts_in, faults_in
-from dipy_antipodal.corrections.step import Records, State
-from dipy_antipodal.declarations import PathLike, at_least_one, option
+from dipy_antipodal.corrections.state import Records, State
+from dipy_antipodal.declarations import NIFTI_SUFFIXES, PathLike, at_least_one, option
+from dipy_antipodal.inputs.options import parse_size
+from dipy_antipodal.inputs.table_options import TableOptions
 from dipy_antipodal.io.metadata import AXES
-from dipy_antipodal.io.names import NIFTI_SUFFIXES
 from dipy_antipodal.io.scanner import Console
 from dipy_antipodal.io.staging import write_files
 from dipy_antipodal.messages import AntipodalError, collect, counted, replay
-from dipy_antipodal.pipeline.options import parse_size
-from dipy_antipodal.pipeline.table_options import TableOptions
 from dipy_antipodal.workflows.check_inputs import (
     DataCheck,
     TableInput,
@@ -233,7 +233,7 @@ def run_check(options: CheckOptions) -> None:
     if data:
         found = _check_data(data, options, files)
         sections.append(_data_section(found.records))
-        motion = found.motion
+        motion = found.get(Motion)
     if rivals:
         sections.append(_comparison_section([given, *rivals], options, files))
     elif options.out_plot is not None:
@@ -315,7 +315,8 @@ def _comparison_section(
         names=[str(one.paths[one.kind == "fsl"]) for one in tables],
     )
     if plot and image_format:
-        from dipy_antipodal.report.figures import encode, protocols_figure
+        from dipy_antipodal.report.figures import encode
+        from dipy_antipodal.report.table_figures import protocols_figure
 
         files[plot] = encode(protocols_figure(comparison.rows), image_format)
     return Section({"comparison": asdict(comparison)}, str(comparison), [])

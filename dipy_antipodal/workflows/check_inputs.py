@@ -9,26 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.acquisition.table import Table, change_of_frame
-from dipy_antipodal.corrections.sequence import ALL_CHECKS, run_steps, steps_for
-from dipy_antipodal.corrections.step import Request, State
+from dipy_antipodal.corrections.sequence import ALL_CHECKS
+from dipy_antipodal.corrections.state import Request, State
 from dipy_antipodal.declarations import Json, PathLike
+from dipy_antipodal.inputs.correction_options import CorrectionOptions
+from dipy_antipodal.inputs.loader import load_scan
+from dipy_antipodal.inputs.options import parse_size
+from dipy_antipodal.inputs.presets import AUTO
+from dipy_antipodal.inputs.table_options import TableOptions
 from dipy_antipodal.io.bids import metadata_of
 from dipy_antipodal.io.gradients import read_values
-from dipy_antipodal.io.image import Image, read_map, read_scan
+from dipy_antipodal.io.image import read_scan
 from dipy_antipodal.io.names import gradients_beside
 from dipy_antipodal.io.scanner import Console, read_scanner_values
-from dipy_antipodal.io.streams import VoxelFile
 from dipy_antipodal.messages import AntipodalError, is_level, warn
 from dipy_antipodal.pipeline.budget import budget_for_checks
-from dipy_antipodal.pipeline.inputs import describe_acquisition
-from dipy_antipodal.pipeline.options import parse_size
-from dipy_antipodal.pipeline.presets import AUTO
-from dipy_antipodal.pipeline.scan_table import table_in_frame
-from dipy_antipodal.pipeline.table_options import TableOptions
 from dipy_antipodal.pipeline.workspace import Workspace
-from dipy_antipodal.scan.scan import Scan
 
 
 class TableInput(NamedTuple):
@@ -97,38 +94,27 @@ class DataCheck:
         options: TableOptions,
     ) -> None:
         self._options = options
-        self._image = read_scan(Path(dwi))
-        self._mask = None
-        # The checks find the brain by themselves, so --mask auto adds nothing.
-        if mask and mask != AUTO:
-            self._mask = read_map(Path(mask), self._image)
-        tables = _table_files(names, options, self._image)
+        read_scan(Path(dwi))  # so that its faults are named before those of its table
+        tables = _table_files(names, options, Path(dwi))
         is_fsl = len(tables) == 2
         roles = ("bval", "bvec") if is_fsl else ("grad",)
-        self._files = dict(zip(roles, tables, strict=True))
-        table, self._frame, _ = table_in_frame(self._files, self._image, options, None)
-        paths = tables + [image.path for image in self._images()]
-        self.given = TableInput(table, paths, "fsl" if is_fsl else "mrtrix")
-
-    def _images(self) -> list[Image]:
-        return [image for image in (self._image, self._mask) if image]
+        sources = {"dwi": Path(dwi), **dict(zip(roles, tables, strict=True))}
+        # The checks find the brain by themselves, so --mask auto adds nothing.
+        if mask and mask != AUTO:
+            sources["mask"] = Path(mask)
+        own = {one.name: getattr(options, one.name) for one in TableOptions.declared()}
+        request = Request(checks=ALL_CHECKS)
+        self._scan = load_scan(sources, CorrectionOptions(**own), request, None)
+        kind = "fsl" if is_fsl else "mrtrix"
+        self.given = TableInput(self._scan.table, [*tables, *sources.values()], kind)
 
     def run(self, max_memory: str | int) -> State:
         """Take the scan through every step that can merely look."""
-        table = self.given.table
-        image = self._image
-        shells = find_shells(table)
-        request = Request(checks=ALL_CHECKS)
-        steps = steps_for(request, image.grid, shells)
-        acquisition = describe_acquisition(image.path, image.header, None, steps)
-        to_voxel = change_of_frame(self._frame, "voxel", image.affine)
-        acquisition = acquisition._replace(to_voxel=to_voxel)
-        budget = budget_for_checks(steps, self._images(), parse_size(max_memory))
+        scan = self._scan
+        images = [image for image in (scan.image, scan.mask) if image]
+        budget = budget_for_checks(scan.steps, images, parse_size(max_memory))
         with Workspace(budget, Path(tempfile.gettempdir())) as work:
-            volumes = table.volumes.tolist()
-            voxels = VoxelFile(image, self._mask, None, work.spool, volumes)
-            scan = Scan.of_shells(voxels, table, shells, work.map)
-            return run_steps(work.start(scan, acquisition, request))
+            return work.correct(scan)
 
     def mended_file(self, path: Path, axes: Json) -> dict[Path, bytes]:
         """Return what ``--out_bvec`` is to hold, by its path, if anything."""
@@ -143,13 +129,12 @@ class DataCheck:
 
     def _table_text(self, change: np.ndarray, as_mrtrix: bool) -> bytes:
         # From the file's own numbers, so that lengths and excluded volumes stay.
-        bval, bvec, grad = map(self._files.get, ("bval", "bvec", "grad"))
+        bval, bvec, grad = map(self._scan.sources.get, ("bval", "bvec", "grad"))
         values = read_values(bval, bvec, grad, self._options.b0_threshold)
         vectors = np.nan_to_num(values.bvecs, posinf=0, neginf=0) @ change.T
-        if (frame := "world" if as_mrtrix else "bvec") != self._frame:
-            vectors = (
-                vectors @ change_of_frame(self._frame, frame, self._image.affine).T
-            )
+        if (frame := "world" if as_mrtrix else "bvec") != self._scan.frame:
+            turn = change_of_frame(self._scan.frame, frame, self._scan.image.affine)
+            vectors = vectors @ turn.T
         rows = np.column_stack([vectors, values.bvals]) if as_mrtrix else vectors.T
         text = io.BytesIO()
         np.savetxt(text, rows + 0.0, "%.10g")  # adding zero removes negative zeros
@@ -157,7 +142,7 @@ class DataCheck:
 
 
 def _table_files(
-    names: Sequence[PathLike], options: TableOptions, image: Image
+    names: Sequence[PathLike], options: TableOptions, image: Path
 ) -> list[Path]:
     """Return a bval and a bvec file, or an MRtrix3 table."""
     paths = [Path(name) for name in names]
@@ -167,4 +152,4 @@ def _table_files(
         return [Path(options.grad)]
     if len(paths) == 1:
         return fsl_pair(paths[0]) or paths
-    return paths or list(gradients_beside(image.path))
+    return paths or list(gradients_beside(image))

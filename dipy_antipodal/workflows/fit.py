@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from dipy_antipodal.declarations import PathLike
+from dipy_antipodal.inputs.options import FitOptions
+from dipy_antipodal.inputs.presets import added_by_preset, as_flags
 from dipy_antipodal.io.names import is_pattern
-from dipy_antipodal.messages import AntipodalError, UsageError, collect, replay
-from dipy_antipodal.pipeline.options import FitOptions
-from dipy_antipodal.pipeline.presets import added_by_preset
+from dipy_antipodal.messages import AntipodalError, UsageError, collect, inform, replay
 from dipy_antipodal.pipeline.run import fit_scan
 from dipy_antipodal.workflows.parsers import Command
 
@@ -82,7 +82,18 @@ def make_options(inputs: Sequence[PathLike], **given: Any) -> FitOptions:
     preset = FitOptions(preset=given["preset"], without=given.get("without"))
     given = {name: value for name, value in given.items() if value is not None}
     added = added_by_preset(given["preset"], given, preset.without or ())
-    return FitOptions(inputs, **given, **added, from_preset=frozenset(added))
+    options = FitOptions(inputs, **given, **added, from_preset=frozenset(added))
+
+    kept = {name: value for name, value in added.items() if name in options.from_preset}
+    inform(f"--preset {options.preset} adds {as_flags(kept)}.")
+    for name in sorted(added.keys() - kept.keys()):
+        inform(f"It leaves out --{name}, which your other options do not allow.")
+    if not (options.mrtrix or options.sh_basis or options.sh_frame):
+        inform(
+            "The fibre ODFs will be in DIPY's basis, which MRtrix3 would misread. For "
+            "tckgen, add --mrtrix."
+        )
+    return options
 
 
 def run_fit(options: FitOptions) -> dict[str, list[str]]:

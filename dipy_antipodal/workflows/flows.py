@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from dipy.workflows.workflow import Workflow
 
 from dipy_antipodal.declarations import Option, Options, PathLike
-from dipy_antipodal.pipeline.options import FitOptions
+from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.workflows.check import CheckOptions, run_check
 from dipy_antipodal.workflows.fit import make_options, run_fit
 from dipy_antipodal.workflows.gen import GenOptions, run_gen

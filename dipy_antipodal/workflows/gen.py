@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,8 @@ from dipy_antipodal.acquisition.generate import ORDERINGS, design_table
 from dipy_antipodal.acquisition.orders import DEFAULT_MAX_ORDER
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.acquisition.table import Table
-from dipy_antipodal.corrections.motion.poses import Motion
-from dipy_antipodal.declarations import Options, PathLike, option
+from dipy_antipodal.corrections.motion.movement import Motion
+from dipy_antipodal.declarations import OUTPUTS, Options, PathLike, option
 from dipy_antipodal.io.scanner import FORMATS
 from dipy_antipodal.io.staging import write_files
 from dipy_antipodal.messages import (
@@ -37,7 +38,6 @@ from dipy_antipodal.workflows.parsers import Command
 
 TABLE = "table"
 TIME = "scan time"
-OUTPUTS = "outputs"
 
 
 def plot_option(what: str = "the directions") -> Any:
@@ -287,7 +287,9 @@ def plot_format(name: Path) -> str:
 def draw_table(table: Table, name: Path, motion: Motion | None = None) -> bytes:
     """Return a picture of a table and any motion, in the format that `name` ends in."""
     image_format = plot_format(name)
-    from dipy_antipodal.report.figures import encode, scheme_figure
+    from dipy_antipodal.corrections.motion.motion_figures import draw_motion
+    from dipy_antipodal.report.figures import encode
+    from dipy_antipodal.report.table_figures import scheme_figure
 
     try:
         shells = find_shells(table)
@@ -295,4 +297,5 @@ def draw_table(table: Table, name: Path, motion: Motion | None = None) -> bytes:
         raise AntipodalError(
             "--out_plot draws shells, and this table has none. Leave it out."
         ) from None
-    return encode(scheme_figure(shells, motion), image_format)
+    below = None if motion is None else partial(draw_motion, motion=motion)
+    return encode(scheme_figure(shells, below), image_format)

@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 
 from anatomy import AFFINE, GRID, dimmed, fsl_to_world, head, stored_as, whole_head
 from dipy_antipodal import antipodal_gradient_table
-from dipy_antipodal.checks import axes as axes_module
+from dipy_antipodal.corrections.axes import anisotropy as axes_module
 from helpers import (
     OUTSIDE,
     SMALL_64D,

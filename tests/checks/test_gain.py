@@ -9,7 +9,7 @@ import pytest
 
 from anatomy import AFFINE, dimmed, head
 from dipy_antipodal import antipodal_gradient_table, read_gradients
-from dipy_antipodal.checks.gain import find_gain
+from dipy_antipodal.corrections.gain.gain_search import find_gain
 from helpers import (
     OUTSIDE,
     assert_close,

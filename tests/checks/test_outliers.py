@@ -10,7 +10,8 @@ from scipy.special import eval_legendre
 
 from anatomy import AFFINE, GRID, dimmed, head
 from dipy_antipodal import antipodal_gradient_table
-from dipy_antipodal.checks import slice_model, slices
+from dipy_antipodal.corrections.slices import slice_check as slices
+from dipy_antipodal.corrections.slices import slice_model
 from helpers import OUTSIDE, fibre_signal, needs_outside_data, table, write_scan
 
 GTAB = table(antipodal_gradient_table(4, 1000).bvecs[1:], n_b0=3)

@@ -22,8 +22,8 @@ from dipy_antipodal import (
     correct_motion,
     read_gradients,
 )
-from dipy_antipodal.corrections.splines import resample
-from dipy_antipodal.corrections.warp import Warp
+from dipy_antipodal.geometry.splines import resample
+from dipy_antipodal.geometry.warp import Warp
 from helpers import (
     OUTSIDE,
     assert_close,

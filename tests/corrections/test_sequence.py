@@ -9,7 +9,8 @@ import pytest
 from anatomy import AFFINE, dimmed, head
 from dipy_antipodal import StepRecord, antipodal_gradient_table
 from dipy_antipodal.corrections import sequence
-from dipy_antipodal.corrections.step import CHECKED, Step
+from dipy_antipodal.corrections.state import CHECKED
+from dipy_antipodal.corrections.step import Step
 from helpers import load, write_scan
 from study_helpers import read_summary
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dipy_antipodal import antipodal_gradient_table
+from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.pipeline import run
-from dipy_antipodal.pipeline.options import FitOptions
 from helpers import LOCAL_TOKEN, files_in, random_data, save, write_scan
 
 

@@ -16,7 +16,7 @@ from dipy.reconst import dti
 
 from anatomy import whole_head
 from dipy_antipodal import antipodal_gradient_table
-from dipy_antipodal.report.measures import MEASURES
+from dipy_antipodal.cohort.measures import MEASURES
 from dipy_antipodal.workflows.cli import fit_main
 from dipy_antipodal.workflows.fit import make_options
 from examples.simulate_head import AFFINE, GRID, READOUT, SIGMA

@@ -13,8 +13,8 @@ from dipy.reconst.shm import QballModel, sph_harm_ind_list
 
 from anatomy import AFFINE, dimmed, fibres, fsl_to_world, head, stored_as
 from dipy_antipodal import antipodal_gradient_table
+from dipy_antipodal.outputs.scan_report import page
 from dipy_antipodal.pipeline import budget
-from dipy_antipodal.report import page
 from dipy_antipodal.sphere.placement import free_directions
 from helpers import (
     assert_close,

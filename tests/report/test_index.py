@@ -10,7 +10,7 @@ from dipy.core.gradients import gradient_table
 
 from anatomy import AFFINE, dimmed, head
 from dipy_antipodal import antipodal_gradient_table
-from dipy_antipodal.report.page import Report
+from dipy_antipodal.outputs.scan_report.page import Report
 from helpers import write_scan
 
 GTAB = antipodal_gradient_table(4, 1000)

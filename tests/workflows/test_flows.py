@@ -12,7 +12,7 @@ from dipy.workflows.workflow import Workflow
 
 from dipy_antipodal import AntipodalError
 from dipy_antipodal.declarations import option
-from dipy_antipodal.pipeline.options import FitOptions
+from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.workflows import (
     CheckAntipodalFlow,
     FitAntipodalFlow,

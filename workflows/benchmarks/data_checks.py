@@ -20,7 +20,7 @@ import numpy as np
 from nibabel.orientations import apply_orientation, inv_ornt_aff
 
 from damage import RINGS, Case, in_every_slice, read_case, ring_case
-from dipy_antipodal.checks.axes import CHANGES
+from dipy_antipodal.corrections.axes.anisotropy import CHANGES
 from dipy_antipodal.workflows.cli import check_main, fit_main
 
 TRIALS = 5

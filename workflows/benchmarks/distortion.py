@@ -19,10 +19,10 @@ from scipy.spatial.transform import Rotation
 from skimage.restoration import unwrap_phase
 
 from dipy_antipodal import PreprocessedScan, preprocess, read_gradients
-from dipy_antipodal.corrections.distortion.field import Field
 from dipy_antipodal.corrections.distortion.opposed import find_distortion
 from dipy_antipodal.corrections.distortion.shift_solver import Pair
-from dipy_antipodal.corrections.splines import resample
+from dipy_antipodal.geometry.field import Field
+from dipy_antipodal.geometry.splines import resample
 from dipy_antipodal.scan.grids import polynomial_terms
 from scoring import print_table, rms
 from speed import OURS

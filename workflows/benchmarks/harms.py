@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
 
-from dipy_antipodal.checks.axes import CHANGES
+from dipy_antipodal.corrections.axes.anisotropy import CHANGES
 
 
 @dataclass

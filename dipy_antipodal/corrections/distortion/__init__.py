@@ -4,8 +4,8 @@ A field of f Hz moves the signal of a voxel by f times the readout time, in voxe
 opposed scan is moved the other way (Chang and Fitzpatrick, IEEE TMI 11, 1992).
 docs/method.md gives the method. Read the files in this order:
 
+- `correct_distortion.py` is the step, and `field_files.py` finds its inputs.
 - `sources.py` gathers the images that show a scan's field, and their encodings.
-- `field.py` holds the result, and turns it into shifts that cannot fold an image.
 - `images.py` averages the volumes of each direction.
 - `shift_solver.py` finds the shifts that make two opposed images equal, on one grid.
 - `rigid.py` finds how the head moved between two images.

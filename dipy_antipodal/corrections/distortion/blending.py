@@ -6,9 +6,9 @@ each run is trusted by the square of its stretch, as MRtrix3's ``dwifslpreproc``
 
 import numpy as np
 
-from dipy_antipodal.corrections.distortion.field import stretches
 from dipy_antipodal.corrections.motion.prediction import Predictor
-from dipy_antipodal.corrections.warp import Warp
+from dipy_antipodal.geometry.field import stretches
+from dipy_antipodal.geometry.warp import Warp
 
 _ENOUGH = 0.35  # of the trust. A run that has so much stays as it was measured.
 

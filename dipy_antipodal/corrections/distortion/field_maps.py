@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.corrections.distortion.field import Field, stretches
 from dipy_antipodal.corrections.distortion.rigid import (
     details_of,
     from_voxels,
@@ -13,7 +12,8 @@ from dipy_antipodal.corrections.distortion.rigid import (
     rigid_step,
 )
 from dipy_antipodal.corrections.distortion.sources import FieldMap, FieldSource
-from dipy_antipodal.corrections.splines import resample
+from dipy_antipodal.geometry.field import Field, stretches
+from dipy_antipodal.geometry.splines import resample
 from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.scan.brain import find_brain
 from dipy_antipodal.scan.grids import (

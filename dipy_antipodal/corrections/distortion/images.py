@@ -6,8 +6,8 @@ from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.corrections.distortion.rigid import from_voxels, rigid_step
 from dipy_antipodal.corrections.distortion.shift_solver import Pair
 from dipy_antipodal.corrections.distortion.sources import FieldSource
-from dipy_antipodal.corrections.splines import resample
-from dipy_antipodal.corrections.warp import Warp
+from dipy_antipodal.geometry.splines import resample
+from dipy_antipodal.geometry.warp import Warp
 from dipy_antipodal.messages import AntipodalError, listed
 from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.sphere.harmonics import basis_matrix

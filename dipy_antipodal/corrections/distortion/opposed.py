@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.corrections.distortion.field import at_middles
 from dipy_antipodal.corrections.distortion.rigid import (
     from_voxels,
     linear_ramp,
@@ -17,8 +16,9 @@ from dipy_antipodal.corrections.distortion.totals import (
     likeness_of_totals,
     with_same_totals,
 )
-from dipy_antipodal.corrections.motion.poses import rms_distances
-from dipy_antipodal.corrections.splines import resample
+from dipy_antipodal.geometry.field import at_middles
+from dipy_antipodal.geometry.poses import rms_distances
+from dipy_antipodal.geometry.splines import resample
 from dipy_antipodal.scan.grids import half_length
 from dipy_antipodal.scan.voxels import Mapper
 

@@ -6,7 +6,7 @@ from the middle of the image.
 
 import numpy as np
 
-from dipy_antipodal.corrections.motion.poses import RIGID_CHANGES, rigid_transforms
+from dipy_antipodal.geometry.poses import RIGID_CHANGES, rigid_transforms
 
 _MOST_POINTS = 40_000
 _OUTLIER = 2.0  # in RMS residuals. A point as far off as this counts a half.

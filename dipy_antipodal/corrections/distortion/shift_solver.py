@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.corrections.distortion.field import THINNEST_VOXEL
-from dipy_antipodal.corrections.splines import RunningSum, blocks_of_columns
+from dipy_antipodal.geometry.field import THINNEST_VOXEL
+from dipy_antipodal.geometry.splines import RunningSum, blocks_of_columns
 from dipy_antipodal.scan.voxels import Mapper
 
 # For images whose bright voxels are about 1, and for an adult's head.

@@ -4,7 +4,8 @@ Volumes with different directions do not look alike, so each is aligned to its o
 prediction from the others, as by Andersson and Sotiropoulos (NeuroImage 125, 2016).
 docs/method.md gives the method. Read the files in this order:
 
-- `poses.py` says how a volume may be displaced, and holds the result.
+- `align_volumes.py` is the step.
+- `movement.py` holds its result.
 - `prediction.py` predicts a volume from the others of its shell.
 - `alignment.py` aligns the volumes of each shell with each other, and likewise the b0s.
 - `anchoring.py` ties those groups together, and parts motion from eddy currents.

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.corrections.motion.poses import (
+from dipy_antipodal.corrections.motion.prediction import Predictor
+from dipy_antipodal.geometry.poses import (
     RIGID_CHANGES,
     Poses,
     identities,
     rms_distances,
 )
-from dipy_antipodal.corrections.motion.prediction import Predictor
 from dipy_antipodal.io.spool import Spool, VolumeStore
 from dipy_antipodal.scan.grids import (
     bounding_box,

@@ -14,7 +14,7 @@ import numpy as np
 
 from dipy_antipodal.corrections.motion.alignment import Alignment, BrainImages
 from dipy_antipodal.corrections.motion.matching import Offset, find_offsets
-from dipy_antipodal.corrections.motion.poses import (
+from dipy_antipodal.geometry.poses import (
     Poses,
     identities,
     rigid_parameters,

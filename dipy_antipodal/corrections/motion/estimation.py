@@ -16,12 +16,8 @@ from dipy_antipodal.corrections.motion.alignment import (
     Stage,
 )
 from dipy_antipodal.corrections.motion.anchoring import anchor, likeliest_phase_axis
-from dipy_antipodal.corrections.motion.poses import (
-    Motion,
-    Poses,
-    identities,
-    rms_distances,
-)
+from dipy_antipodal.corrections.motion.movement import Motion
+from dipy_antipodal.geometry.poses import Poses, identities, rms_distances
 from dipy_antipodal.io.metadata import AXES
 from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.messages import listed, named

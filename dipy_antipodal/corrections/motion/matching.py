@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_antipodal.corrections.motion.alignment import BrainImages
-from dipy_antipodal.corrections.motion.poses import (
+from dipy_antipodal.geometry.poses import (
     RIGID_CHANGES,
     rigid_parameters,
     rigid_transforms,

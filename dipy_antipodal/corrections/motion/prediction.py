@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.checks.slice_model import (
+from dipy_antipodal.corrections.slices.slice_model import (
     direction_covariance,
     precision_with_free_mean,
 )

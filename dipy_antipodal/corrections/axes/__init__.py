@@ -1,0 +1,1 @@
+"""Hold the gradient table's axes against the anatomy."""

@@ -1,0 +1,1 @@
+"""Find and remove changes of the scanner's gain."""

@@ -1,0 +1,72 @@
+"""Draw how the head moved."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from dipy_antipodal.corrections.motion.movement import Motion
+from dipy_antipodal.report.figures import panels, picture
+from dipy_antipodal.report.html import heading
+from dipy_antipodal.report.outlines import comparison_figure, planes_through
+from dipy_antipodal.report.planes import Geometry
+from dipy_antipodal.scan.scan import Scan
+
+
+def motion_section(
+    motion: Motion, before: Scan | None, after: Scan, geometry: Geometry
+) -> list[str]:
+    """Return the report's part on motion. There is a scan `before` if it was moved."""
+    curves = picture(
+        motion_figure(motion),
+        "How far the brain lies from its place in the first b0, as an RMS over its "
+        "voxels, and how the head shifted and turned along the image's axes.",
+    )
+    parts = [heading(f"Motion: up to {motion.displacements.max():.1f} mm"), curves]
+    if before is None:
+        return parts
+
+    volume = int(motion.volumes[motion.displacements.argmax()])
+    brain = after.brain_or_all
+    planes = planes_through(geometry, np.argwhere(brain).mean(axis=0))
+    images = {
+        f"volume {volume} before": before.voxels.volume(volume),
+        f"volume {volume} after": after.voxels.volume(volume),
+    }
+    comparison = picture(
+        comparison_figure(planes, images, brain),
+        "The volume that was displaced most, before and after all resampling, with the "
+        "outline of the corrected brain.",
+    )
+    return [*parts, comparison]
+
+
+def motion_figure(motion: Motion) -> Figure:
+    """Draw the brain's displacement, and the head's shift and rotation, over time."""
+    figure, row = panels(3, 3)
+    draw_motion(row, motion)
+    return figure
+
+
+def draw_motion(row: list[Axes], motion: Motion) -> None:
+    """Draw the same into three axes."""
+    overall, shifts, turns = row
+    overall.plot(motion.volumes, motion.displacements, "k.-", label="in all")
+    overall.plot(motion.volumes, motion.head_displacements, "C4", label="head")
+    overall.plot(
+        motion.volumes, motion.eddy_displacements, "C7:", label="eddy currents"
+    )
+    overall.set(ylabel="displacement, mm", ylim=(0, max(1, overall.get_ylim()[1])))
+    pose = motion.in_axes(np.eye(3))
+    shifts.plot(motion.volumes, pose[:, :3], label=[f"along {axis}" for axis in "ijk"])
+    shifts.set(ylabel="shift, mm")
+    degrees = np.degrees(pose[:, 3:])
+    turns.plot(motion.volumes, degrees, label=[f"about {axis}" for axis in "ijk"])
+    turns.set(ylabel="rotation, degrees")
+    for axes in (shifts, turns):  # so that a still head does not look restless
+        low, high = axes.get_ylim()
+        axes.set_ylim(min(low, -0.5), max(high, 0.5))
+    for axes in row:
+        axes.set_xlabel("volume")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+        axes.legend(frameon=False, fontsize=8)

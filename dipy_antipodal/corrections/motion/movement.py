@@ -1,0 +1,161 @@
+"""How a scan moved: what the alignment has found."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dipy_antipodal.declarations import Json
+from dipy_antipodal.geometry.poses import (
+    Poses,
+    framewise_displacements,
+    identities,
+    rigid_parameters,
+    rms_distances,
+)
+
+# Displacements, in voxels. Below both, resampling would blur more than it mends.
+_LEAST_RMS = 0.15
+_LEAST_LARGEST = 0.4
+
+
+@dataclass(frozen=True)
+class Motion:
+    """How a scan moved. Arrays have a row for each of the n rows of its table.
+
+    Attributes
+    ----------
+    volumes : ndarray of int, shape (n,)
+        Each row's position in the scan.
+    poses : Poses
+        Relative to the first b0, or to the first volume if there is none.
+    placements : ndarray, shape (n, 4, 4)
+        What follows the poses in a run whose field of view lay elsewhere.
+    from_voxels : ndarray, shape (4, 4)
+        Takes a voxel's indices to the points that the poses act on.
+    moments : ndarray, shape (4, 4)
+        The mean of p p' over those points of the brain.
+    phase_axis : int
+        The image axis along which eddy currents displace the image.
+    phase_axis_source : str
+        How that is known, in a few words.
+    doubts : list of str
+        Reasons to distrust the result, in sentences.
+    has_settled : bool
+        False if the alignment of most volumes of a shell never came to rest.
+    unlike_b0s : list of int
+        The b0s that still differ from the first in shape, once they are aligned.
+    has_unlike_runs : bool
+        Whether the scan ends in weighted volumes that follow such a b0, or most b0s are
+        such.
+    jumps : dict of int to float
+        By the volume at which the head suddenly moved far, how far in mm.
+    """
+
+    volumes: np.ndarray
+    poses: Poses
+    placements: np.ndarray
+    from_voxels: np.ndarray
+    moments: np.ndarray
+    phase_axis: int
+    phase_axis_source: str
+    doubts: list[str]
+    has_settled: bool
+    unlike_b0s: list[int]
+    has_unlike_runs: bool
+    jumps: dict[int, float]
+
+    @property
+    def stray_b0s(self) -> list[int]:
+        """The `unlike_b0s`, if they are mishaps, and not the start of another run."""
+        return [] if self.has_unlike_runs else self.unlike_b0s
+
+    @property
+    def voxel_transforms(self) -> np.ndarray:
+        """What takes a voxel of the reference to its place in each volume."""
+        to_voxels = np.linalg.inv(self.from_voxels)
+        return to_voxels @ self.placements @ self.poses.transforms @ self.from_voxels
+
+    @property
+    def displacements(self) -> np.ndarray:
+        """How far each volume's brain is from the reference's, as an RMS in mm."""
+        return rms_distances(self.poses.transforms - np.eye(4), self.moments)
+
+    @property
+    def head_displacements(self) -> np.ndarray:
+        """The same, without the eddy currents."""
+        return rms_distances(self.poses.head - np.eye(4), self.moments)
+
+    @property
+    def eddy_displacements(self) -> np.ndarray:
+        """How far the eddy currents alone displace each volume."""
+        return rms_distances(self.poses.transforms - self.poses.head, self.moments)
+
+    def in_axes(self, turn: np.ndarray) -> np.ndarray:
+        """Return the head's shift and rotation (n, 6), in axes turned by (3, 3)."""
+        change = np.eye(4)
+        change[:3, :3] = turn
+        return rigid_parameters(change @ self.poses.head @ change.T)
+
+    @property
+    def matters(self) -> bool:
+        """Whether the volumes are so far apart that resampling is worth its blur."""
+        transforms = self.poses.transforms
+        apart = rms_distances(transforms - transforms.mean(axis=0), self.moments)
+        apart /= np.linalg.det(self.from_voxels) ** (1 / 3)
+        return bool(
+            np.sqrt(np.mean(apart**2)) > _LEAST_RMS or apart.max() > _LEAST_LARGEST
+        )
+
+    def figures(self, to_world: np.ndarray) -> Json:
+        """Return the displacements, under the keys that a sidecar gives them."""
+        found = self.displacements
+        framewise = framewise_displacements(self.in_axes(to_world))
+        return {
+            "MeanFramewise": float(framewise.mean()),
+            "Mean": float(found.mean()),
+            "Largest": float(found.max()),
+            "Displacements": found.tolist(),
+        }
+
+    def after(self, rows: np.ndarray, rigid: np.ndarray) -> "Motion":
+        """Add a movement that some `rows` share, given as a transform of voxels."""
+        head = self.poses.head.copy()
+        head[rows] @= self.from_voxels @ rigid @ np.linalg.inv(self.from_voxels)
+        return replace(self, poses=self.poses._replace(head=head))
+
+    def describe(self) -> str:
+        """Say in a sentence how far the volumes are displaced."""
+        found = self.displacements
+        return (
+            f"Motion and eddy currents displace the brain by {found.mean():.2f} mm on "
+            f"average, and by {found.max():.2f} mm in volume "
+            f"{self.volumes[found.argmax()]}."
+        )
+
+
+def joined_motion(
+    parts: list[Motion], volumes: np.ndarray, placements: np.ndarray | None
+) -> Motion:
+    """Gather the motion of some parts of a scan. Its other `volumes` stay in place.
+
+    `placements` are the scan's own, from its voxels to those of each volume.
+    """
+    first = parts[0]
+    head, eddy, placed = (identities(len(volumes)) for _ in range(3))
+    if placements is not None:
+        to_voxels = np.linalg.inv(first.from_voxels)
+        placed = first.from_voxels @ placements[volumes] @ to_voxels
+    for part in parts:
+        rows = np.searchsorted(volumes, part.volumes)
+        head[rows], eddy[rows] = part.poses
+    return replace(
+        first,
+        volumes=volumes,
+        poses=Poses(head, eddy),
+        placements=placed,
+        doubts=list(dict.fromkeys(doubt for part in parts for doubt in part.doubts)),
+        has_settled=all(part.has_settled for part in parts),
+        unlike_b0s=[volume for part in parts for volume in part.unlike_b0s],
+        has_unlike_runs=any(part.has_unlike_runs for part in parts),
+        jumps={volume: mm for part in parts for volume, mm in part.jumps.items()},
+    )

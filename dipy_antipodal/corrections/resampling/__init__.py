@@ -1,0 +1,1 @@
+"""Apply all that moves voxels, in one interpolation."""

@@ -1,0 +1,1 @@
+"""Find bad slices, and put predictions in their place."""

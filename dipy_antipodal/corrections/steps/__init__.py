@@ -1,1 +1,0 @@
-"""A file for each step. `sequence.py`, one folder up, puts them in order."""

@@ -1,0 +1,1 @@
+"""Hold the aligned volumes against each other, and against the table."""

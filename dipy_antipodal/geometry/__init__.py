@@ -1,0 +1,1 @@
+"""Poses, warps, interpolation and registration."""

@@ -1,0 +1,1 @@
+"""A scan's report: the page, and the pictures of the fit."""
