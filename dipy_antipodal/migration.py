@@ -149,6 +149,11 @@ def recorded_output(content: State, name: str) -> State | None:
     return outputs.get(name, outputs.get(name.rpartition("/")[2]))
 
 
+def was_not_written(content: State, kind: str) -> bool:
+    """Tell whether the release that wrote `content` left out a file that is now due."""
+    return kind == "corrected_b" and has_old_defaults(content)
+
+
 def had_no_sidecar(content: State, kind: str) -> bool:
     """Tell whether the release that wrote `content` gave a kind of output none."""
     return kind == "gfa" and content["GeneratedBy"].get("Version") == "0.1.0"

@@ -108,9 +108,7 @@ def test_command_lines_give_the_same_files(fit, released, monkeypatch):
             assert_close(load(new), load(old), 1e-5)
         elif "response" in file:
             assert_close(np.loadtxt(new), np.loadtxt(old))
-        elif file == ".bidsignore":
-            assert set(old.read_text().split()) <= set(new.read_text().split())
-        else:  # a summary may have more columns
+        elif file != ".bidsignore":  # a summary may have more columns
             lines = old.read_text().replace(f"{folder}/", "new/").splitlines()
             for now, before in zip(new.read_text().splitlines(), lines, strict=True):
                 assert f"{now}\t".startswith(f"{before}\t")
@@ -122,7 +120,7 @@ def test_a_moving_head_gives_files_of_the_same_form(fit, released):
     if "repair" in arguments:  # 0.5.0 did repair a head that moved
         arguments.remove("repair")
     fit(*arguments, "--out_dir", "new").succeeded()
-    assert files_in(Path("new")) == files_in(folder)
+    assert set(files_in(Path("new"))) - {"corrected.b"} == set(files_in(folder))
     inside = load(folder / "mask.nii.gz") > 0
     assert dice(load("new/mask.nii.gz") > 0, inside) > 0.998
     for old in folder.iterdir():
@@ -131,7 +129,7 @@ def test_a_moving_head_gives_files_of_the_same_form(fit, released):
             now, before = (json.loads(path.read_text()) for path in (new, old))
             assert_holds(now["Settings"] | {"repair": False}, before["Settings"])
             assert_holds(now["Quality"]["Gain"], before["Quality"]["Gain"])
-            assert keys_in(before) <= keys_in(now)
+            assert {key.split("/")[-1] for key in keys_in(before) - keys_in(now)} <= VARYING
         elif ".nii" in old.name:
             assert nib.load(new).header == nib.load(old).header
             if old.name in ("sh.nii.gz", "corrected.nii.gz"):

@@ -428,6 +428,7 @@ class FitOptions(CorrectionOptions):
         self.smooth_record = smoothing_as_json(self.smooth, self.settings)
         self.noise = read_sigma(self.sigma)
         self._check_combinations()
+        _ = self.given_response  # which refuses faulty files before any scan is read
         self.other_table = None
         if self.dwi_table in (DENSE, [DENSE], (DENSE,)):
             self.dwi_table = [DENSE]

@@ -47,6 +47,7 @@ _IGNORED = (
     _PYBIDS_CONFIG,
     "*.log",
     "*_desc-preproc_dwi.b*",
+    "*_desc-fitted_dwi.b*",
 )
 
 _README = f"""\

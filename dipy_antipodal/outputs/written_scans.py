@@ -156,7 +156,7 @@ class FittedScan(_ScanOutput):
     quantity = "dwi"
     meaning = "The fitted signal, on the gradient table beside it"
     title = "fitted scan"
-    bids_name = "{model}_desc-fitted_dwi"
+    bids_name = "desc-fitted_dwi"
 
     @classmethod
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list[Output]:

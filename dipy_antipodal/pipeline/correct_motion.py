@@ -118,17 +118,18 @@ def correct_motion(
 
     Examples
     --------
-    A ball moves by one voxel of 2 mm, halfway through its scan.
+    A ball drifts by one voxel of 4 mm in the course of its scan.
 
     >>> import numpy as np
     >>> from dipy_antipodal import antipodal_gradient_table, correct_motion
     >>> gtab = antipodal_gradient_table(4, 1000)
-    >>> radius = np.linalg.norm(np.indices((24, 24, 24)) - 11.5, axis=0)
-    >>> data = 100 / (1 + np.exp(radius[..., None] - 7)) * np.exp(-gtab.bvals / 1000)
-    >>> data[..., 8:] = np.roll(data[..., 8:], 1, axis=0)
-    >>> corrected = correct_motion(data, gtab, phase_axis="j", voxel_size=(2, 2, 2))
-    >>> corrected.displacements[[4, 12]].round().tolist()
-    [0.0, 2.0]
+    >>> places = np.indices((24, 24, 24))[..., None] - np.full(16, 11.5)
+    >>> places[0] -= np.linspace(0, 1, 16)
+    >>> ball = 100 / (1 + np.exp(np.linalg.norm(places, axis=0) - 7))
+    >>> data = ball * np.exp(-gtab.bvals / 1000)
+    >>> corrected = correct_motion(data, gtab, phase_axis="j", voxel_size=(4, 4, 4))
+    >>> corrected.displacements[[0, 15]].round().tolist()
+    [0.0, 4.0]
     """
     given: dict[str, Any] = {"mask": mask, "phase_axis": axis_name(phase_axis)}
     given["correct_motion"] = True

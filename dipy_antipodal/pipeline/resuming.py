@@ -131,7 +131,8 @@ def _inspect(plan: Plan, shell: int) -> _Found:
     changed = {path for path in listed - intact if path.name.endswith(NIFTI_SUFFIXES)}
     missing = stored.keys() - sidecars
     missing -= {f.sidecar for f in files if migration.had_no_sidecar(content, f.kind)}
-    complete = len(intact) == len(paths) and not missing
+    due = {f.path for f in files if not migration.was_not_written(content, f.kind)}
+    complete = due <= intact and not missing
     return _Found(complete, sidecars | intact | set(filter(is_damaged, changed)))
 
 

@@ -202,6 +202,8 @@ def _otsu(values: np.ndarray) -> float:
     # Clipped, or a few absurd values would be the whole of the bright class.
     top = np.quantile(values, 0.99)
     counts, edges = np.histogram(np.minimum(values, top), 256, (0, top))
+    if np.count_nonzero(counts) < 2:  # all is equally bright
+        return 0.0
     return float(threshold_otsu(hist=(counts, edges[1:])))
 
 

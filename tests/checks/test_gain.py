@@ -98,7 +98,7 @@ def test_it_is_corrected_before_learning_and_leaves_a_sound_scan(fit):
 def test_one_b0_is_too_few_to_tell(fit):
     gtab = table(antipodal_gradient_table(4, 1000).bvecs[1:])
     write_scan(Path("dwi.nii"), head(gtab), gtab, AFFINE)
-    assert "too few b0s" in fit("dwi.nii", "--correct_gain").succeeded().err
+    assert "too few b0s" in fit("dwi.nii", "--correct_gain").succeeded().out
 
 
 @pytest.mark.slow

@@ -31,7 +31,7 @@ def test_the_slice_axis_is_inherited_and_resuming_notices_another(fit, check):
 def test_the_fitted_scan_of_qsipreps_output_is_valid_bids(fit):
     copy_study("qsiprep_masks")
     fit("study", "--bids", "--out_dwi", "f.nii.gz", "--out_dir", "o").succeeded()
-    stem = "sub-01/dwi/sub-01_space-ACPC_model-antipodal_desc-fitted_dwi"
+    stem = "sub-01/dwi/sub-01_space-ACPC_desc-fitted_dwi"
     expected = {stem + ending for ending in (".nii.gz", ".json", ".bval", ".bvec")}
     assert expected <= set(files_in(Path("o")))
     said = json.loads(program(BIN / "bids-validator-deno", "o", "--json"))

@@ -39,6 +39,9 @@ from moving_head import left_over, plant_motion
 from scoring import rms
 from study_helpers import read_summary
 
+# The planted motion has jumps, which test_damage.py expects to be named.
+pytestmark = pytest.mark.filterwarnings("ignore:The head jumps")
+
 GRID, SPACING = (34, 38, 28), np.array([4.5, 4.5, 5])
 AFFINE = np.diag([*SPACING * [-1, 1, 1], 1])
 RINGS = antipodal_gradient_table(6, 2000, n_b0=3)
@@ -400,7 +403,7 @@ def test_what_cannot_be_corrected_is_refused(fit, scan, rng):
     six = antipodal_gradient_table(2, 1000)
     with pytest.raises(AntipodalError, match=r"9 directions on one shell.* has 6"):
         correct_motion(still(six), six)
-    with pytest.raises(AntipodalError, match="No brain"):
+    with pytest.raises(AntipodalError, match="b0s are no brighter"):
         correct_motion(rng.uniform(1, 2, moved().data.shape), RINGS)
     with pytest.raises(AntipodalError, match="phase_axis must be one of"):
         correct_motion(moved().data, RINGS, phase_axis="y")

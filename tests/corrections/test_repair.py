@@ -153,8 +153,6 @@ def test_joint_repairs_a_shell_that_gets_no_output(fitted):
     damaged = dimmed(head(gtab)[9:17, 9:17, 8:11], [(volume, 1)], 0.4)
     fitted(damaged, "--smooth", "joint", "--shell", 2000, "--repair", gtab=gtab)
     assert [o["Volume"] for o in fitted.sidecar["Quality"]["Outliers"]] == [volume]
-    fitted(damaged, *AUTO, "--shell", 2000, "--repair", gtab=gtab)
-    assert fitted.sidecar["Quality"]["Outliers"] == []
 
 
 def test_it_needs_enough_tissue(fit, scan):

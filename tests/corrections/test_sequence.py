@@ -19,12 +19,13 @@ GTAB = antipodal_gradient_table(4, [1000, 2500], n_b0=3)
 
 class Grumble(Step):
     name = "grumble"
-    option = "normalize"
+    switch = "normalize"
 
     def run(self, state):
         faults = {"the scan is dull": "Nothing happens in this scan."}
         facts = {"Dullness": {"Mean": 0.12345}}
-        return state.after(self, StepRecord(CHECKED, "It looked.", faults, facts=facts))
+        record = StepRecord(CHECKED, "It looked.", faults, facts=facts)
+        return state.after(self.name, record)
 
 
 def test_a_new_step_reaches_the_log_the_sidecar_and_the_summary(fit, scan, request):

@@ -157,8 +157,10 @@ def test_dipy_track_follows_the_bundles(stored, fit, tmp_path):
     nib.save(nib.Nifti1Image(seeds.astype("u1"), labels.affine), "seeds.nii")
 
     flags = ("dwi.nii", "--smooth", "auto", "--odf_type", "csa", "--out_pam", "p.pam5")
-    assert ("--sh_frame voxel" in fit(*flags).err) == (stored == "RAS")
-    assert fit(*flags, "--sh_frame", "voxel", "--force").succeeded().err == ""
+    assert ("--sh_frame voxel" in fit(*flags, "--sh_frame=bvec").err) == (
+        stored == "RAS"
+    )
+    assert fit(*flags, "--force").succeeded().err == ""
     program(
         BIN / "dipy_track",
         "p.pam5",

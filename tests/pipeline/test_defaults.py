@@ -194,6 +194,20 @@ def test_values_that_overflowed_are_unwrapped(fit, top):
     assert "unwrapped" in said and np.all(load("c.nii") == unsigned)
 
 
+def test_so_they_are_if_the_brightest_have_wrapped_past_zero():
+    data = scanned()
+    top = data.max() / 3.8
+    scan = prepared(np.where(data > top, data - 2 * top, data))
+    is_known = data < 2 * top
+    assert_close(scan.data[is_known], data[is_known], 0.01)
+
+
+def test_a_volume_that_has_lost_most_of_its_slices_is_dropped():
+    data = scanned()
+    data[:, :, 13:, 7] = 0
+    assert np.all(prepared(data).data == np.delete(data, 7, axis=3))
+
+
 def test_the_tracking_preset_corrects_a_scan_of_both_polarities(fit):
     data = np.concatenate([noisy(distorted(sign), 15, sign + 1) for sign in (-1, 1)], 3)
     twice = gradient_table(np.tile(GTAB.bvals, 2), bvecs=np.tile(GTAB.bvecs, (2, 1)))
@@ -240,6 +254,13 @@ def test_without_a_preset_no_value_is_changed(fit, flags):
     assert "slice 8 of volume 5" in fit(scan, *flags).succeeded().err
     inside = load("sh.nii.gz").any(axis=-1)
     assert_close(load("sh.nii.gz")[inside], dipy_fit(data, GTAB, 4)[inside], 1e-5)
+
+
+@pytest.mark.parametrize("content", ["{", '{"TotalReadoutTime": 50}'])
+def test_faulty_metadata_that_nothing_needs_do_not_stop_a_preset(fit, content):
+    scan = write_hoops()
+    Path("in/dwi.json").write_text(content)
+    fit(scan, *QUICK).succeeded()
 
 
 STILL_HEADS = ["raw_heads/dark_centre/dwi", "raw_heads/thick_slices/dwi"]

@@ -138,7 +138,8 @@ def test_python_gives_the_presets_scan_mask_and_odfs(tracked):
         scan = preprocess(image, gtab)
     assert [str(one.message) for one in said] == scan.findings
     assert all(finding in log for finding in scan.findings)
-    assert all(step.summary.splitlines()[-1] in log for step in scan.steps.values())
+    ran = [step for step in scan.steps.values() if step.status != "left out"]
+    assert all(step.summary.splitlines()[-1] in log for step in ran)
     assert_close(scan.data, load(folder / "c.nii"), 1e-5)
     assert_close(scan.gtab.bvecs, np.loadtxt(folder / "c.bvec").T, 1e-5)
     assert scan.mask.dtype == bool and np.all(scan.mask == load(folder / "mask.nii.gz"))
@@ -183,6 +184,7 @@ def test_an_alignment_that_does_not_settle_is_left_out(fit, output):
 
 def test_a_sidecar_of_0_4_0_that_claims_a_motion_it_left_out_is_seen_through(fit):
     quick = (SMALL_64D[0], *PRESET, "--smooth", 0, "--skip_existing")
+    quick += ("--without", "distortion")
     fit(*quick).succeeded()
     old = sidecar("sh.json")
     del old["Steps"]

@@ -170,7 +170,9 @@ def test_files_that_disagree_or_rise_with_b_are_refused(deconvolve):
     run.refused("csf_other_shells.txt is for b = 0, 300, 5000", code=2)
     run = deconvolve(SMALL, "wm_reversed.txt csf_reversed.txt")
     run.refused("wm_reversed.txt", "wrong order", code=2)
-    deconvolve(SMALL, "wm.txt csf.txt", "--n_tissues", 3).refused("needs 3 responses")
+    deconvolve(SMALL, "wm.txt csf.txt", "--n_tissues", 3).refused(
+        "needs 3 responses", code=2
+    )
 
 
 @pytest.mark.parametrize("smooth", [0, "joint"])

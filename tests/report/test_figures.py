@@ -13,6 +13,7 @@ from dipy.reconst.shm import QballModel, sph_harm_ind_list
 
 from anatomy import AFFINE, dimmed, fibres, fsl_to_world, head, stored_as
 from dipy_antipodal import antipodal_gradient_table
+from dipy_antipodal.corrections.slices import slice_figures
 from dipy_antipodal.outputs.scan_report import page
 from dipy_antipodal.pipeline import budget
 from dipy_antipodal.sphere.placement import free_directions
@@ -44,9 +45,13 @@ def report(fit, monkeypatch):
 
     def run(data, gtab, affine, *flags):
         figures = {}
-        monkeypatch.setattr(
-            page, "_figure", lambda f, caption: figures.update({caption: f}) or caption
-        )
+
+        def keep(figure, caption):
+            figures[caption] = figure
+            return caption
+
+        for module in (page, slice_figures):
+            monkeypatch.setattr(module, "picture", keep)
         write_scan(Path("dwi.nii"), data, gtab, affine)
         done = fit("dwi.nii", "--out_report", "r.html", "--force", *flags).succeeded()
 

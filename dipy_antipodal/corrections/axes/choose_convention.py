@@ -36,6 +36,8 @@ class ChooseConvention(Step):
 
     def open(self, headers: Headers, options: Any, request: Request) -> Request:
         """Stand down, unless the convention is open and something hangs on it."""
+        if self.name not in request.checks:
+            return request
         others = request.names - {self.name}
         is_open = is_flipped(headers.image.affine) and headers.own_frame != "world"
         if options.frame == "bvec":

@@ -9,7 +9,9 @@ from dipy_antipodal.scan.scan import Scan
 _FEWEST_VOXELS = 200
 _MOST_CLIPPED = 0.02  # of a b0's tissue
 _NEAR_TOP = 0.8  # of the largest value
-_ASYMMETRY = 1.5  # between the highest value and the lowest, once they have wrapped
+# How far below zero wrapped values reach, as a share of the highest value.
+_LEAST_DEPTH = 0.2
+_MOST_DEPTH = 1.5
 _WHOLE_RANGE = 1.25  # integers that come so near a power of two have wrapped at it
 _NEGATIVE_NOISE = 0.02  # the share of negative values that shows real-valued noise
 _NOISE_REACH = 8  # times the median of those
@@ -30,7 +32,7 @@ def find_overflow(scan: Scan) -> Overflow | None:
     """Look for wrapped values in the brightest image of a scan."""
     b0 = _finite(scan, scan.brightest_volumes[0])
     highest, depth = float(b0.max()), -float(b0.min())
-    if not highest / _ASYMMETRY < depth < highest * _ASYMMETRY:
+    if not _LEAST_DEPTH * highest < depth < _MOST_DEPTH * highest:
         return None
 
     period = 2 * depth

@@ -41,7 +41,9 @@ _WIDEST_DIP = 9  # slices
 _LEAST_CONTRAST = 1.3  # of the tissue over the whole image, to tell noise from a head
 _FLAT = 1e-6  # the contrast of a volume that holds one value
 _LEAST_STRUCTURE = 0.4  # of the most in a shell. A volume with less shows no head.
-_NEARLY_ALL = 0.8  # of its slices are black in a volume that is not worth keeping
+# A volume is not worth keeping if so many of its slices are black. A b0 is worth more.
+_MOST_BLACK = 0.5
+_MOST_BLACK_IN_B0 = 0.8
 _LEAST_B = 500  # from here on, tissue is plainly darker than on a b0
 _LEAST_ATTENUATION = 1.05
 _MOST_NEGATIVE = 0.3  # of the large values. In a phase image, half are negative.
@@ -286,7 +288,9 @@ def _lost_volumes(scan: Scan, means: _Means) -> list[int]:
     levels = means.weights @ means.tissue
     contrasts = levels / np.maximum(means.weights @ means.plain, 1e-30)
     is_full = means.weights > _LEAST_SLICE * means.weights.max()
-    is_blank = np.mean(means.tissue[is_full] == 0, axis=0) > _NEARLY_ALL
+    most_black = np.full(scan.n_volumes, _MOST_BLACK)
+    most_black[scan.b0_volumes] = _MOST_BLACK_IN_B0
+    is_blank = np.mean(means.tissue[is_full] == 0, axis=0) > most_black
     is_faint = np.zeros(scan.n_volumes, bool)
     for group in scan.groups:
         sound = group[means.shows_head[group]]

@@ -131,7 +131,7 @@ class AlignVolumes(Step):
         state = state.having(motion)
         if self.name not in request.corrections:
             return state.after(self.name, _uncorrected(motion, _facts(state, False)))
-        if not (motion.has_settled or runs_lie_apart or request.insists_on(self.name)):
+        if self.name in request.optional and not (motion.has_settled or runs_lie_apart):
             return state.after(self.name, self._unsettled())
         if motion.has_unlike_runs and "distortion" in request.corrections:
             raise AntipodalError(
