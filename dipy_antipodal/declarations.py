@@ -7,6 +7,7 @@ the sidecar's record are all made from these declarations.
 import os
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, fields
+from functools import cache
 from numbers import Integral
 from types import UnionType
 from typing import Any, NamedTuple, get_args, get_origin
@@ -15,6 +16,12 @@ from dipy_antipodal.messages import AntipodalError, check_choice
 
 PathLike = str | os.PathLike[str]
 Json = dict[str, Any]
+
+ONE_BLAS_THREAD = {
+    f"{library}_THREADS": "1"
+    for library in ("OPENBLAS_NUM", "MKL_NUM", "OMP_NUM", "VECLIB_MAXIMUM")
+}
+"""The environment in which the commands run."""
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
 OUTPUTS = "outputs"
@@ -123,10 +130,15 @@ class Option(NamedTuple):
     @property
     def value_type(self) -> type:
         """What a word of the command line is converted to: bool, str, float or int."""
-        kinds = _members(self.annotation)
-        kinds += [get_args(kind)[0] for kind in kinds if get_origin(kind) is Sequence]
-        kinds = [member for kind in kinds for member in _members(kind)]
-        return next(kind for kind in (bool, str, float, int) if kind in kinds)
+        return _plain_type(self.annotation)
+
+
+@cache
+def _plain_type(annotation: Any) -> type:
+    kinds = _members(annotation)
+    kinds += [get_args(kind)[0] for kind in kinds if get_origin(kind) is Sequence]
+    kinds = [member for kind in kinds for member in _members(kind)]
+    return next(kind for kind in (bool, str, float, int) if kind in kinds)
 
 
 def _members(annotation: Any) -> list[Any]:

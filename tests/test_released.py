@@ -129,7 +129,9 @@ def test_a_moving_head_gives_files_of_the_same_form(fit, released):
             now, before = (json.loads(path.read_text()) for path in (new, old))
             assert_holds(now["Settings"] | {"repair": False}, before["Settings"])
             assert_holds(now["Quality"]["Gain"], before["Quality"]["Gain"])
-            assert {key.split("/")[-1] for key in keys_in(before) - keys_in(now)} <= VARYING
+            assert {
+                key.split("/")[-1] for key in keys_in(before) - keys_in(now)
+            } <= VARYING
         elif ".nii" in old.name:
             assert nib.load(new).header == nib.load(old).header
             if old.name in ("sh.nii.gz", "corrected.nii.gz"):

@@ -15,6 +15,7 @@ from dipy_antipodal.acquisition.orders import (
     order_for_b,
 )
 from dipy_antipodal.acquisition.shells import (
+    BUNCHED_SPAN,
     DUPLICATE_DEGREES,
     FEWEST_DIRECTIONS,
     Shell,
@@ -39,8 +40,6 @@ _HIGHEST_LISTED = 24  # but for ring schemes, which are listed up to their own o
 LOPSIDED = 0.35
 """A mean vector longer than this is nearer to half a sphere, 0.5, than to a whole."""
 MOST_DIRECTIONS_PER_B0 = 25
-BUNCHED_SPAN = 1 / 3
-"""The b0s are bunched if the first and last are within this part of the scan."""
 
 _FEWEST_TO_BALANCE = 6  # fewer directions are lopsided whatever their signs
 _MOST_LISTED = 12

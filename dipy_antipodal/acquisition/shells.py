@@ -27,6 +27,9 @@ _ON_GRID = 0.5  # the score is near 1 on a grid, and near 0 on shells
 DUPLICATE_DEGREES = 0.5
 """Directions this close to each other, or to each other's antipode, are one."""
 
+BUNCHED_SPAN = 1 / 3
+"""The b0s are bunched if the first and last are within this part of the scan."""
+
 FEWEST_DIRECTIONS = 6
 """Order 2, the lowest that says anything about direction, needs this many."""
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from dipy_antipodal.cohort.field_links import FieldLinks
 from dipy_antipodal.cohort.patterns import Match, Pattern, pair_by_entities
 from dipy_antipodal.cohort.scans import Cohort
-from dipy_antipodal.corrections.motion.estimation import LEAST_DIRECTIONS
+from dipy_antipodal.corrections.motion.movement import LEAST_DIRECTIONS
 from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.inputs.requests import request_of
 from dipy_antipodal.inputs.scan_inputs import ScanFiles

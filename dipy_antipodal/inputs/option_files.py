@@ -12,7 +12,6 @@ import numpy as np
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.declarations import NIFTI_SUFFIXES
 from dipy_antipodal.estimators.interface import Settings
-from dipy_antipodal.estimators.joint.prior import JointPrior
 from dipy_antipodal.inputs.table_options import TableOptions
 from dipy_antipodal.io.gradients import read_values
 from dipy_antipodal.io.sidecar import read_sidecar
@@ -41,14 +40,14 @@ def read_smoothing(value: object) -> Any:
 def smoothing_as_json(given: object, settings: Settings) -> Any:
     """Return --smooth as a sidecar records it."""
     smooth = settings.smooth
-    if not isinstance(smooth, JointPrior):
+    if settings.kind != "joint" or settings.learns:
         # Through JSON, so that it equals what a sidecar gives back.
         return json.loads(json.dumps(smooth, default=asdict))
     # It is too large to stand in a sidecar twice. A file's is hashed as it was stored.
     if isinstance(given, str | os.PathLike):
         content = read_sidecar(Path(given))["Model"]["Parameters"]["Prior"]
     else:
-        content = smooth.to_json()
+        content = settings.prior.to_json()  # type: ignore[union-attr]
     return {"JointPrior": hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]}
 
 

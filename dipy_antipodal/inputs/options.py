@@ -30,10 +30,10 @@ from dipy_antipodal.inputs.option_files import (
     table_digest,
 )
 from dipy_antipodal.inputs.table_options import SHELLS
-from dipy_antipodal.io.responses import read_response
 from dipy_antipodal.messages import AntipodalError, is_level, listed
-from dipy_antipodal.reconst.deconvolution import ONLY_WHITE_MATTER, TISSUE_COUNTS
 from dipy_antipodal.scan.given_responses import (
+    ONLY_WHITE_MATTER,
+    TISSUE_COUNTS,
     GivenResponse,
     count_tissues,
     why_too_few,
@@ -444,6 +444,8 @@ class FitOptions(CorrectionOptions):
     @cached_property
     def given_response(self) -> GivenResponse | None:
         """What the files of --response hold."""
+        from dipy_antipodal.io.responses import read_response
+
         return None if self.response is None else read_response(self.response)
 
     def _check_combinations(self) -> None:

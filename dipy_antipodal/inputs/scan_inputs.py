@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from dipy_antipodal.acquisition.review import protocol_advice
 from dipy_antipodal.acquisition.shells import (
     Shell,
 )
@@ -24,7 +23,6 @@ from dipy_antipodal.io.image import Image, read_image, read_map
 from dipy_antipodal.io.names import gradients_beside
 from dipy_antipodal.io.sidecar import describe_input
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.reconst.deconvolution import check_deconvolution
 from dipy_antipodal.reconst.driver import pools_shells
 from dipy_antipodal.reconst.shell_choice import (
     advising_on_strays,
@@ -75,6 +73,8 @@ class ScanInputs(LoadedScan):
     @property
     def advice(self) -> list[str]:
         """What could be better about its table, as far as that concerns this fit."""
+        from dipy_antipodal.acquisition.review import protocol_advice
+
         return protocol_advice(self.table, is_joint=pools_shells(self.options.settings))
 
     def turn_to(self, frame: str) -> np.ndarray:
@@ -135,6 +135,8 @@ def _response_for(
 ) -> TissueResponse | None:
     if not options.deconvolves:
         return None
+    from dipy_antipodal.reconst.deconvolution import check_deconvolution
+
     with advising_on_strays(designs):
         return check_deconvolution(
             table,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -23,12 +23,14 @@ from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.io.staging import Staging
 from dipy_antipodal.io.streams import GzipWriter, PlainWriter
 from dipy_antipodal.messages import AntipodalError, Message, warn, warn_once
-from dipy_antipodal.reconst.calibration import Calibration
 from dipy_antipodal.reconst.driver import Fitter
 from dipy_antipodal.reconst.results import SlabFit
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.scan.voxels import voxel_sizes
+
+if TYPE_CHECKING:
+    from dipy_antipodal.reconst.calibration import Calibration
 
 # What BEP016, the BIDS proposal for diffusion derivatives, calls frames and bases.
 _BEP016_FRAMES = {"bvec": "bvec", "voxel": "ijk", "world": "xyz"}
@@ -54,7 +56,7 @@ class Learnt(NamedTuple):
     measured: Scan  # as it is stored
     state: State  # what the corrections and checks left
     fitter: Fitter
-    calibration: Calibration | None  # if an output needs fibre ODFs
+    calibration: "Calibration | None"  # if an output needs fibre ODFs
 
 
 class Run(NamedTuple):

@@ -5,12 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dipy_antipodal.acquisition.table import is_flipped
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.inputs.scan_inputs import ScanInputs
 from dipy_antipodal.io.names import with_extension, with_tag
 from dipy_antipodal.io.responses import response_text
-from dipy_antipodal.messages import warn_once
 from dipy_antipodal.outputs.base import (
     ImageOutput,
     Output,
@@ -22,6 +20,7 @@ from dipy_antipodal.outputs.base import (
     text_output,
 )
 from dipy_antipodal.outputs.pam_files import FodPamOutput
+from dipy_antipodal.outputs.signal_maps import warn_if_mirrored
 from dipy_antipodal.reconst.deconvolution import Deconvolver, isotropic_tissues
 from dipy_antipodal.reconst.results import SlabFit, Tissues
 from dipy_antipodal.scan.response import FOD_ORDER, as_json
@@ -29,16 +28,6 @@ from dipy_antipodal.sphere.harmonics import n_coefficients
 from dipy_antipodal.sphere.peaks import N_FIBRES, FibrePeaks
 
 _CSD_URL = "https://doi.org/10.1016/j.neuroimage.2014.07.061"
-
-
-def warn_if_mirrored(inputs: ScanInputs) -> None:
-    """Warn that directions in the bvec frame will mislead a tracker, if they will."""
-    if inputs.frame == "bvec" and is_flipped(inputs.image.affine):
-        warn_once(
-            "The ODF is in the bvec frame, where x is mirrored against this image's "
-            "axes, so tracks on it would go astray. To track, use --sh_frame voxel for "
-            "DIPY, or --mrtrix for MRtrix3."
-        )
 
 
 def _tissues(fit: SlabFit) -> Tissues:

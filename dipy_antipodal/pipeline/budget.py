@@ -8,7 +8,6 @@ from dipy_antipodal.acquisition.orders import joint_order
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.corrections.sequence import cost_of
 from dipy_antipodal.corrections.step import Cost, Step
-from dipy_antipodal.estimators.joint.spatial import TILE
 from dipy_antipodal.io.image import Image
 from dipy_antipodal.messages import warn
 from dipy_antipodal.outputs.plan import Plan
@@ -100,6 +99,8 @@ def _share_out(
 def _slab_size(plan: Plan) -> int:
     image = plan.inputs.image
     if plan.options.settings.spatial:
+        from dipy_antipodal.estimators.joint.spatial import TILE
+
         return image.n_voxels // image.grid[2] * TILE
     n_blocks = _SLAB_BYTES // (4 * max(image.n_volumes, 48) * BLOCK)
     # Odd, so that a voxel's values do not all compete for one set of the cache.

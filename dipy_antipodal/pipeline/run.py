@@ -20,9 +20,8 @@ from dipy_antipodal.outputs.sidecars import write_sidecars
 from dipy_antipodal.pipeline.budget import allowed_cpus, make_budget
 from dipy_antipodal.pipeline.ledger import Ledger, Outcome, describe_failure
 from dipy_antipodal.pipeline.workspace import Supervisor, Workspace
-from dipy_antipodal.reconst.calibration import calibrate
-from dipy_antipodal.reconst.deconvolution import fit_slab
 from dipy_antipodal.reconst.driver import Fitter
+from dipy_antipodal.reconst.results import SlabFit
 from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.scan.voxels import Slab, slabs_of
 
@@ -98,6 +97,8 @@ def prepare(inputs: ScanInputs, work: Workspace) -> Learnt:
         step.learn_from(fitter.estimators[0], state)
     calibration = None
     if options.deconvolves:
+        from dipy_antipodal.reconst.calibration import calibrate
+
         calibration = calibrate(
             fitter, inputs.response, options.n_tissues, options.correct_bias
         )
@@ -114,9 +115,9 @@ def _count_ticks(plan: Plan, work: Workspace) -> int:
 
 def _write_outputs(plan: Plan, run: Run, work: Workspace) -> None:
     """Fit every slab, hand it to every output, and describe the finished files."""
-    scan = run.learnt.fitter.scan
+    fitter = run.learnt.fitter
+    scan = fitter.scan
     calibration = run.learnt.calibration
-    deconvolver = None if calibration is None else calibration.deconvolver
 
     # The steps may have found the table's axes to be other than was planned.
     acquisition = run.learnt.state.acquisition
@@ -129,7 +130,10 @@ def _write_outputs(plan: Plan, run: Run, work: Workspace) -> None:
         return writer
 
     def fit_and_write(slab: Slab) -> list[bool]:
-        fit = fit_slab(slab, run.learnt.fitter, deconvolver)
+        if calibration is None:
+            fit = SlabFit(slab, fitter.fit(slab), None)
+        else:
+            fit = calibration.deconvolver.fit_slab(slab, fitter)
         for writer in writers:
             writer.write(fit)
         return [fitted.coeffs[0].any() for fitted in fit.shells]
@@ -141,7 +145,7 @@ def _write_outputs(plan: Plan, run: Run, work: Workspace) -> None:
     for found in work.pool.map(fit_and_write, slabs_of(scan.voxels, work.budget.slab)):
         has_signal |= found
         work.advance()
-    run.learnt.fitter.warn_of_faults()
+    fitter.warn_of_faults()
     for shell in np.flatnonzero(~has_signal).tolist():
         warn(
             f"Shell {scan.shells[shell]}: every voxel came out as zero. Check the "

@@ -1,16 +1,16 @@
 """The threads, the memory and the progress bar with which one scan is fitted."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.corrections.sequence import run_steps
 from dipy_antipodal.corrections.state import State
+from dipy_antipodal.declarations import ONE_BLAS_THREAD
 from dipy_antipodal.inputs.loader import LoadedScan
 from dipy_antipodal.io.image import Image
 from dipy_antipodal.io.spool import Spool
@@ -55,7 +55,10 @@ class Workspace(ExitStack):
         self._supervisor = supervisor or Supervisor()
         self._bar: Any = None
         # Each thread takes a slab from start to end, so BLAS gets one apiece.
-        self.enter_context(threadpool_limits(1))
+        if not os.environ.items() >= ONE_BLAS_THREAD.items():
+            from threadpoolctl import threadpool_limits
+
+            self.enter_context(threadpool_limits(1))
         self.spool = self.enter_context(Spool(budget.spool, folder))
         # Files are closed only once the threads have stopped writing to them.
         self.open_files = self.enter_context(ExitStack())

@@ -17,6 +17,7 @@ from dipy_antipodal.reconst.driver import Fitter
 from dipy_antipodal.reconst.results import SlabFit, Tissues
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.scan.given_responses import (
+    ONLY_WHITE_MATTER,
     GivenResponse,
     count_tissues,
     response_for,
@@ -32,12 +33,7 @@ from dipy_antipodal.sphere.harmonics import (
 )
 
 _ISOTROPIC = {1: (), 2: ("csf",), 3: ("gm", "csf")}  # by the number of tissues
-TISSUE_COUNTS = tuple(_ISOTROPIC)
 
-ONLY_WHITE_MATTER = (
-    "--correct_bias makes the tissues sum to a full voxel, which white matter alone "
-    "does not. Use two or three tissues."
-)
 
 _BLOCK = 3072  # voxels
 
@@ -117,6 +113,12 @@ class Deconvolver:
             fitter.settings.sh_basis,
         )
 
+    def fit_slab(self, slab: Slab, fitter: Fitter) -> SlabFit:
+        """Fit the signal of some voxels with a `fitter`, and then their fibre ODFs."""
+        shells = fitter.fit(slab)
+        at_order_8 = shells if self.fitter is fitter else self.fitter.fit(slab)
+        return SlabFit(slab, shells, self.fit(slab, at_order_8))
+
     def fit(self, slab: Slab, shells: list[Fitted]) -> Tissues:
         """Deconvolve a slab of voxels, given its own fitter's fit of every shell."""
         found = self.unknowns(slab, shells)
@@ -180,14 +182,3 @@ def at_full_order(fitter: Fitter) -> Fitter:
     settings = replace(fitter.settings, smooth=prior, spatial=spatial)
     with collect():  # the first fitter has said it all
         return Fitter(scan.with_designs(designs), settings, fitter.sigmas)
-
-
-def fit_slab(slab: Slab, fitter: Fitter, deconvolver: Deconvolver | None) -> SlabFit:
-    """Fit the signal of some voxels, and then any fibre ODFs."""
-    shells = fitter.fit(slab)
-    if deconvolver is None:
-        return SlabFit(slab, shells, None)
-    at_order_8 = shells
-    if deconvolver.fitter is not fitter:
-        at_order_8 = deconvolver.fitter.fit(slab)
-    return SlabFit(slab, shells, deconvolver.fit(slab, at_order_8))

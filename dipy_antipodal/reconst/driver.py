@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from pkgutil import resolve_name
 from typing import Any, Literal
 
 import numpy as np
@@ -11,9 +12,7 @@ from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.estimators.finishing import NO_B0, NOT_FINITE, Fitted, finish_slab
 from dipy_antipodal.estimators.interface import Estimator, Settings
-from dipy_antipodal.estimators.joint.estimator import JointEstimator
 from dipy_antipodal.estimators.learning import teach
-from dipy_antipodal.estimators.single_shell import AutoEstimator, LinearEstimator
 from dipy_antipodal.messages import AntipodalError, counted, warn
 from dipy_antipodal.reconst.arrays import VoxelArray
 from dipy_antipodal.reconst.results import ShellMethod
@@ -24,12 +23,12 @@ from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.scan.voxels import Slab
 from dipy_antipodal.sphere.harmonics import basis_matrix
 
-ESTIMATORS: dict[str, type[Estimator]] = {
-    "linear": LinearEstimator,
-    "auto": AutoEstimator,
-    "joint": JointEstimator,
+# By `Settings.kind`. Each is imported when it is needed, so a plain fit starts quickly.
+_ESTIMATORS = {
+    "linear": "single_shell:LinearEstimator",
+    "auto": "single_shell:AutoEstimator",
+    "joint": "joint.estimator:JointEstimator",
 }
-"""By `Settings.kind`."""
 
 _CAUSES = {
     NOT_FINITE: "NaN or infinity",
@@ -37,16 +36,24 @@ _CAUSES = {
 }
 
 
+def estimator_of(kind: str) -> type[Estimator]:
+    """Return the class of a `Settings.kind`."""
+    found: type[Estimator] = resolve_name(
+        f"dipy_antipodal.estimators.{_ESTIMATORS[kind]}"
+    )
+    return found
+
+
 def pools_shells(settings: Settings) -> bool:
     """Tell whether each shell's fit draws on all volumes of the table."""
-    return ESTIMATORS[settings.kind].pools_shells
+    return estimator_of(settings.kind).pools_shells
 
 
 def make_design(
     settings: Settings, table: Table, shell: Shell, order: int | None
 ) -> Design:
     """Return a shell's design, or refuse if the settings cannot serve it."""
-    design = ESTIMATORS[settings.kind].make_design(settings, table, shell, order)
+    design = estimator_of(settings.kind).make_design(settings, table, shell, order)
     needs_b0 = settings.normalize or settings.odf_type == "csa"
     if needs_b0 and not len(table.b0_volumes):
         option = "normalize" if settings.normalize else "odf_type csa"
@@ -69,7 +76,7 @@ class Fitter:
         sigma = Sigma() if isinstance(sigma, list) else sigma
         self.scan = scan
         self.settings = settings
-        kind = ESTIMATORS[settings.kind]
+        kind = estimator_of(settings.kind)
         if kind.pools_shells:
             groups = [scan.designs]
         else:

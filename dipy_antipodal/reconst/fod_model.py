@@ -17,15 +17,11 @@ from dipy_antipodal.messages import AntipodalError, check_choice, listed
 from dipy_antipodal.pickling import pickled_by_public_name
 from dipy_antipodal.reconst.arrays import pick_voxels, serve_array
 from dipy_antipodal.reconst.calibration import calibrate
-from dipy_antipodal.reconst.deconvolution import (
-    TISSUE_COUNTS,
-    check_deconvolution,
-    fit_slab,
-    isotropic_tissues,
-)
+from dipy_antipodal.reconst.deconvolution import check_deconvolution, isotropic_tissues
 from dipy_antipodal.reconst.driver import Fitter, SignalPredictor
 from dipy_antipodal.reconst.model import AntipodalModel, check_s0, table_to_predict
 from dipy_antipodal.reconst.shell_choice import make_designs
+from dipy_antipodal.scan.given_responses import TISSUE_COUNTS
 from dipy_antipodal.scan.response import (
     FOD_ORDER,
     TissueResponse,
@@ -216,7 +212,7 @@ class AntipodalFODModel(AntipodalModel):
             names.append("bias")
         maps = {name: odf[0].copy() for name in names}
         for slab in slabs_of(voxels, _SLAB):
-            _, shells, found = fit_slab(slab, fitter, deconvolver)
+            _, shells, found = deconvolver.fit_slab(slab, fitter)
             assert found is not None
             at = slice(slab.start, slab.stop)
             in_slab = {**found.densities, "bias": found.bias, "b0": shells[0].b0}

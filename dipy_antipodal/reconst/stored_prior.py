@@ -8,7 +8,7 @@ from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.numbers import naming
 from dipy_antipodal.io.sidecar import has_form, read_sidecar
 from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.reconst.driver import ESTIMATORS
+from dipy_antipodal.reconst.driver import estimator_of
 
 _WITH_PRIOR = {"Model": {"Parameters": {"Prior": dict}}}
 
@@ -21,7 +21,7 @@ def read_prior(path: Path) -> Prior:
     parameters = content["Model"]["Parameters"]
     kind = "joint" if parameters.get("Smoothing") == "joint" else "auto"
     with naming(path):
-        return ESTIMATORS[kind].restore(parameters["Prior"])
+        return estimator_of(kind).restore(parameters["Prior"])
 
 
 def _why_not(path: Path, content: Json) -> str:

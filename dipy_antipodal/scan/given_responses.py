@@ -13,6 +13,12 @@ from dipy_antipodal.sphere.harmonics import BASIS_SCALE, legendre
 # Degree 2 over degree 0. It is 0.03 at b = 100, and 0.2 at b = 600.
 _MOST_ANISOTROPY_OF_B0 = 0.1
 
+TISSUE_COUNTS = (1, 2, 3)
+ONLY_WHITE_MATTER = (
+    "--correct_bias makes the tissues sum to a full voxel, which white matter alone "
+    "does not. Use two or three tissues."
+)
+
 
 class TensorResponse(NamedTuple):
     """Each tissue as a diffusion tensor, as DIPY and scilpy describe it.

@@ -4,7 +4,12 @@ from functools import cache
 
 import numpy as np
 
-from dipy_antipodal.sphere.harmonics import BASIS_SCALE, basis_matrix, degree_slices
+from dipy_antipodal.sphere.harmonics import (
+    BASIS_SCALE,
+    basis_matrix,
+    degree_slices,
+    quadrature,
+)
 
 PRODUCT_ORDER = 8
 """The highest degree that a product may have."""
@@ -13,18 +18,9 @@ DEGREE = dict(zip(range(0, 9, 2), degree_slices(PRODUCT_ORDER), strict=True))
 """Where each degree lies among the coefficients."""
 
 
-def _product_grid() -> tuple[np.ndarray, np.ndarray]:
-    """Return one of each antipodal pair of Lebedev's points, and their weights."""
-    from scipy.integrate import lebedev_rule
-
-    points, weights = lebedev_rule(2 * PRODUCT_ORDER + 1)
-    is_kept = np.array([1, np.e, np.pi]) @ points > 0  # none lies on this plane
-    return points.T[is_kept], weights[is_kept] / weights[is_kept].sum()
-
-
 @cache
 def _operators(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    directions, weights = _product_grid()
+    directions, weights = quadrature(PRODUCT_ORDER)
     basis = BASIS_SCALE * basis_matrix(PRODUCT_ORDER, directions)
     return basis.astype(dtype), np.ascontiguousarray(basis.T * weights, dtype)
 

@@ -15,6 +15,7 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
+from dipy_antipodal.declarations import ONE_BLAS_THREAD
 from dipy_antipodal.messages import (
     AntipodalError,
     Stopped,
@@ -93,8 +94,7 @@ def _run(name: str, words: Sequence[str]) -> None:
 def _limit_blas() -> None:
     """Keep BLAS from starting threads that would only spin: we bring our own."""
     if "numpy" not in sys.modules:
-        for library in ("OPENBLAS_NUM", "MKL_NUM", "OMP_NUM", "VECLIB_MAXIMUM"):
-            os.environ[f"{library}_THREADS"] = "1"
+        os.environ.update(ONE_BLAS_THREAD)
 
 
 @contextmanager

@@ -243,6 +243,8 @@ def test_start_up_is_light_and_survives_without_docstrings(scan, tmp_path):
     modules = program(
         sys.executable, "-OO", "-c", code, *arguments, cwd=tmp_path
     ).split()
+    unused = ("estimators.joint", "estimators.fod", "corrections.motion.alignment")
+    assert not [name for name in unused if f"dipy_antipodal.{name}" in modules]
     heavy = {
         "dipy",
         "matplotlib",

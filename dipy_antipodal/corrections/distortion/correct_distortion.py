@@ -1,7 +1,7 @@
 """Find the field that distorts the scan, and add it to the warp."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,12 +11,6 @@ from dipy_antipodal.corrections.distortion.field_files import (
     warn_of_opposed_volumes,
     with_field_files,
 )
-from dipy_antipodal.corrections.distortion.field_search import (
-    FoundField,
-    from_field_map,
-    from_pair,
-)
-from dipy_antipodal.corrections.distortion.opposed import N_LEVELS
 from dipy_antipodal.corrections.distortion.sources import FieldSource
 from dipy_antipodal.corrections.distortion.views import (
     FIELD_FILES,
@@ -44,6 +38,9 @@ from dipy_antipodal.io.sidecar import ScanRecord
 from dipy_antipodal.messages import AntipodalError, listed, warn
 from dipy_antipodal.report.html import heading
 from dipy_antipodal.report.planes import Geometry
+
+if TYPE_CHECKING:
+    from dipy_antipodal.corrections.distortion.field_search import FoundField
 
 NO_SOURCE = (
     "Susceptibility distortion is not corrected, since the scan has neither an image "
@@ -166,6 +163,8 @@ class CorrectDistortion(Step):
 
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
         """Return what the field takes, and the solver while it looks for that."""
+        from dipy_antipodal.corrections.distortion.opposed import N_LEVELS
+
         return Cost(memory=20 * n_voxels, working_memory=130 * n_voxels, ticks=N_LEVELS)
 
     def why_not(self, grid: tuple[int, ...], shells: list[Shell]) -> str | None:
@@ -189,6 +188,11 @@ class CorrectDistortion(Step):
 
     def run(self, state: State) -> State:
         """Find the field, unless the images that should show it contradict the scan."""
+        from dipy_antipodal.corrections.distortion.field_search import (
+            from_field_map,
+            from_pair,
+        )
+
         source = state.request.given(FieldSource)
         if source is None:
             return self.leave_out(state, NO_SOURCE)
@@ -260,7 +264,7 @@ def _direction(field: Field, readout: float) -> str:
     return Encoding(field.axis, 1 if readout > 0 else -1).direction
 
 
-def _views(found: FoundField) -> DistortionViews:
+def _views(found: "FoundField") -> DistortionViews:
     before, after = {}, {}
     transforms = (np.eye(4), found.rigid)
     for (readout, image), rigid in zip(found.images.items(), transforms, strict=False):
@@ -270,7 +274,7 @@ def _views(found: FoundField) -> DistortionViews:
     return DistortionViews(found.field, before, after)
 
 
-def _facts(found: FoundField, source: FieldSource, state: State) -> Json:
+def _facts(found: "FoundField", source: FieldSource, state: State) -> Json:
     scan = state.whole
     readout = float(source.readouts[0])
     per_hertz = abs(readout) * scan.spacing[found.field.axis]

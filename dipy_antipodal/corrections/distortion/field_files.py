@@ -19,7 +19,7 @@ from dipy_antipodal.corrections.distortion.sources import (
     field_map_of,
     field_source,
 )
-from dipy_antipodal.corrections.motion.estimation import LEAST_DIRECTIONS
+from dipy_antipodal.corrections.motion.movement import LEAST_DIRECTIONS
 from dipy_antipodal.declarations import NIFTI_SUFFIXES
 from dipy_antipodal.io.companions import Companion, Encoding
 from dipy_antipodal.io.image import Image, read_image

@@ -7,9 +7,10 @@ from the middle of the image.
 import numpy as np
 
 from dipy_antipodal.geometry.poses import RIGID_CHANGES, rigid_transforms
+from dipy_antipodal.geometry.registration import step_between_like
 
 _MOST_POINTS = 40_000
-_OUTLIER = 2.0  # in RMS residuals. A point as far off as this counts a half.
+_OUTLIER = 2.0  # in RMS residuals. It is low, since pile-ups differ in the two images.
 # A shift along the phase axis cannot be told from a constant field.
 _ACROSS = [0, 1, 3, 4, 5]
 _ALONG = np.eye(12).reshape(12, 3, 4)[8:]
@@ -42,14 +43,17 @@ def rigid_step(
     voxels = voxels[:: len(voxels) // _MOST_POINTS | 1].T
     points = from_voxels(region.shape, spacing) @ [*voxels, np.ones(voxels.shape[1])]
 
+    # Each of the k images counts as a set of points of its own.
+    sample = np.concatenate([fixed[None], slopes])[:, :, *voxels].reshape(4, -1)
+    values = moving[:, *voxels].ravel()
+    points = np.tile(points, len(fixed)).astype(np.float32)
+    moments = points @ points.T / max(len(values), 1)
     freedoms = np.concatenate([RIGID_CHANGES[_ACROSS], _ALONG])
-    products = slopes[:, None, :, *voxels] * points[:, None].astype(np.float32)
-    model = freedoms.reshape(-1, 12) @ products.reshape(12, -1)
-    errors = errors[:, *voxels].ravel()
-    scale = _OUTLIER * np.sqrt(np.sum(errors**2) / max(len(errors), 1)) + 1e-12
-    weighted = model / (1 + (errors / scale) ** 2)
-    found = np.linalg.lstsq(weighted @ model.T, weighted @ errors, 1e-9)[0]
-    found *= reach
+    is_seen = np.ones(len(values), bool)
+    change, _ = step_between_like(
+        values, sample, is_seen, points, freedoms, moments, _OUTLIER
+    )
+    found = reach * np.linalg.pinv(freedoms.reshape(-1, 12).T) @ change[:12]
 
     parameters = np.zeros(6)
     parameters[_ACROSS] = found[: len(_ACROSS)]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dipy_antipodal.acquisition.review import BUNCHED_SPAN
+from dipy_antipodal.acquisition.shells import BUNCHED_SPAN
 from dipy_antipodal.corrections.slices.slice_model import direction_covariance
 from dipy_antipodal.estimators.auto import uncorrelated_patterns
 from dipy_antipodal.sphere.harmonics import basis_matrix

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dipy_antipodal.corrections.lost_data.overflow import Overflow, find_overflow
-from dipy_antipodal.corrections.lost_data.patching import patched
 from dipy_antipodal.corrections.lost_data.values import (
     Spoilt,
     ValueCheck,
@@ -67,6 +66,8 @@ class MendLostData(Step):
 
     def run(self, state: State) -> State:
         """Drop lost volumes or predict them, and predict lost slices."""
+        from dipy_antipodal.corrections.lost_data.patching import patched
+
         request = state.request
         axis = state.acquisition.slice_axis
         whole = state.whole

@@ -317,16 +317,20 @@ def _lost_volumes(scan: Scan, means: _Means) -> list[int]:
 
 def _black_slices(plain: np.ndarray) -> np.ndarray:
     """Compare the slices of one group's volumes, (slices, n), with each other."""
-    from scipy.ndimage import minimum_filter1d
-
     levels = _usual(plain.T)
     plain = plain / np.where(levels > 0, levels, np.inf)
     # Slices of zeros are no measure of the rest, however many they are.
     usual = np.array([_usual(row[row != 0]) if row.any() else 0 for row in plain])
     is_full = usual > _LEAST_SLICE * usual.max()
-    least = minimum_filter1d(usual, 2 * _NEAR + 1, mode="nearest")
+    least = _windows(usual, 2 * _NEAR + 1).min(axis=1)
     is_black = np.array(list(map(_far_below, plain, least))) | (plain == 0)
     return is_black & is_full[:, None]
+
+
+def _windows(profile: np.ndarray, width: int) -> np.ndarray:
+    """Return the values around each (n, width). Importing SciPy's filters is slow."""
+    padded = np.pad(profile, width // 2, "edge")
+    return np.lib.stride_tricks.sliding_window_view(padded, width)
 
 
 def _has_holes(means: _Means, volumes: np.ndarray) -> np.ndarray:
@@ -358,10 +362,9 @@ def _black_dips(scan: Scan, means: _Means, lost_volumes: list[int]) -> np.ndarra
 
 def _around(profile: np.ndarray) -> np.ndarray:
     """Return how bright the slices are on both sides of each, or 0 near the ends."""
-    from scipy.ndimage import grey_closing
-
     padded = np.pad(profile, _WIDEST_DIP)
-    envelope = grey_closing(padded, _WIDEST_DIP)[_WIDEST_DIP:-_WIDEST_DIP]
+    highest = _windows(padded, _WIDEST_DIP).max(axis=1)
+    envelope = _windows(highest, _WIDEST_DIP).min(axis=1)[_WIDEST_DIP:-_WIDEST_DIP]
     return np.where(envelope > 2 * _LEAST_SLICE * envelope.max(), envelope, 0)
 
 

@@ -7,13 +7,12 @@ import numpy as np
 
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.corrections.distortion.sources import FieldSource
-from dipy_antipodal.corrections.motion.estimation import (
+from dipy_antipodal.corrections.motion.movement import (
     LEAST_DIRECTIONS,
-    N_STEPS,
-    find_motion,
+    Motion,
+    joined_motion,
     why_motion_cannot_be_found,
 )
-from dipy_antipodal.corrections.motion.movement import Motion, joined_motion
 from dipy_antipodal.corrections.resampling.resample_scan import Resampling
 from dipy_antipodal.corrections.slices.slice_check import SliceCheck
 from dipy_antipodal.corrections.state import (
@@ -99,6 +98,8 @@ class AlignVolumes(Step):
 
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
         """Return what the samples take, and a sharp and a blurred copy of the scan."""
+        from dipy_antipodal.corrections.motion.estimation import N_STEPS
+
         return Cost(
             memory=900_000 * n_volumes,
             thread_memory=20_000_000 + 8 * n_voxels,
@@ -182,6 +183,8 @@ def _find_in_each_direction(scan: Scan, state: State) -> Motion:
 
     How the head moved between them is left to the step that finds their field.
     """
+    from dipy_antipodal.corrections.motion.estimation import find_motion
+
     source = state.request.given(FieldSource)
     acquisition = state.acquisition
     bad_slices = state.need(SliceCheck).repairable

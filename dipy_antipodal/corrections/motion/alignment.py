@@ -15,6 +15,7 @@ from dipy_antipodal.geometry.poses import (
     identities,
     rms_distances,
 )
+from dipy_antipodal.geometry.registration import step_between_like
 from dipy_antipodal.io.spool import Spool, VolumeStore
 from dipy_antipodal.scan.grids import (
     bounding_box,
@@ -34,11 +35,6 @@ _AROUND = 0.04  # the points reach so far beyond the brain, to take in its edge
 _DEEP = 0.06  # the inner points lie at least so deep in the brain
 _ROOM = 0.2  # the images reach so far, for the head to move in
 _SETTLED = 0.0003  # a stage ends when no volume moves further than this
-_OUTLIER = 3.0  # in RMS residuals. A point as far off as this counts a half.
-_COST_OF_MOVING = 100  # in squared residuals, for a move as large as the brain
-_RIDGE = 1e-6
-_N_AFFINE = 12  # the numbers of a change. A log gain follows them.
-_N_UNKNOWNS = _N_AFFINE + 1
 _LEAST_SEEN = 0.1  # of the points. A volume that shows fewer cannot be aligned.
 
 
@@ -314,7 +310,7 @@ class Alignment:
         def solve_batch(batch: range) -> list[tuple[np.ndarray, float]]:
             predictions = weights[batch].astype(np.float32) @ flat
             return [
-                _gauss_newton(
+                step_between_like(
                     samples[i, 0],
                     predicted.reshape(4, -1),
                     is_seen[i],
@@ -396,43 +392,3 @@ def _coupling(weights: np.ndarray, samples: np.ndarray, damping: float) -> np.nd
     # As correlations, which keeps the matrix positive, and so the steps finite.
     shared = products / np.outer(sizes, sizes)
     return np.eye(len(weights)) - weights * shared / (1 + damping)
-
-
-def _gauss_newton(
-    values: np.ndarray,
-    predicted: np.ndarray,
-    is_seen: np.ndarray,
-    points: np.ndarray,
-    freedoms: np.ndarray,
-    moments: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """Find the small change that takes a volume's `values` (n,) to their prediction.
-
-    `predicted` (4, n) holds the prediction and its gradient. Returns the 12 numbers of
-    the change followed by a log gain, and the change's standard error in mm.
-    """
-    residuals = predicted[0] - values
-    if not np.any(residuals, where=is_seen):
-        return np.zeros(_N_UNKNOWNS), 0.0
-    scale = 1.25 * np.abs(residuals).mean(where=is_seen)  # the RMS, if it were Gaussian
-    roots = np.where(is_seen, 1 / np.hypot(scale, residuals / _OUTLIER), 0)
-    weighted = predicted * roots
-    columns = np.empty((_N_UNKNOWNS + 1, len(values)), np.float32)
-    by_affine = columns[:_N_AFFINE].reshape(3, 4, -1)
-    np.multiply(weighted[1:, None], points, out=by_affine)
-    columns[_N_AFFINE] = weighted[0]
-    columns[-1] = residuals * roots
-    products = (columns @ columns.T).astype(float)
-    curvature = products[:-1, :-1]
-    pull = products[:-1, -1]
-
-    basis = np.zeros((len(freedoms) + 1, _N_UNKNOWNS))
-    basis[:-1, :_N_AFFINE] = freedoms.reshape(-1, _N_AFFINE)
-    basis[-1, _N_AFFINE] = 1
-    # The distance that a change moves the brain. A slight cost on it settles what the
-    # image leaves open, such as a turn of a sphere.
-    distance = np.pad(np.kron(np.eye(3), moments), (0, 1))
-    cost_of_moving = distance * _COST_OF_MOVING / np.trace(moments)
-    cost = cost_of_moving + _RIDGE * np.eye(_N_UNKNOWNS)
-    inverse = basis.T @ np.linalg.solve(basis @ (curvature + cost) @ basis.T, basis)
-    return inverse @ pull, float(np.sqrt(np.sum(inverse * distance)))

@@ -13,13 +13,14 @@ from collections.abc import Collection
 import numpy as np
 
 from dipy_antipodal.corrections.motion.alignment import Alignment, BrainImages
-from dipy_antipodal.corrections.motion.matching import Offset, find_offsets
+from dipy_antipodal.corrections.motion.matching import find_offsets
 from dipy_antipodal.geometry.poses import (
     Poses,
     identities,
     rigid_parameters,
     rigid_transforms,
 )
+from dipy_antipodal.geometry.registration import Offset
 from dipy_antipodal.sphere.harmonics import BASIS_SCALE, basis_matrix
 
 _BETWEEN_RUNS = 1e-3  # the weight of a pair of volumes with a pause between them

@@ -21,11 +21,7 @@ from dipy_antipodal.geometry.poses import Poses, identities, rms_distances
 from dipy_antipodal.io.metadata import AXES
 from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.messages import listed, named
-from dipy_antipodal.scan.grids import THINNEST
 from dipy_antipodal.scan.scan import AS_GIVEN, Acquisition, Scan
-
-LEAST_DIRECTIONS = 9
-"""With fewer, a volume's prediction misses so much anatomy that it misleads."""
 
 N_STEPS = len(STAGES)
 """How often `find_motion` reports progress."""
@@ -45,24 +41,6 @@ class _PhaseAxis(NamedTuple):
     number: int | None  # None until it is known
     source: str
     doubts: list[str]
-
-
-def why_motion_cannot_be_found(
-    grid: tuple[int, ...], shells: list[Shell]
-) -> str | None:
-    """Say why a scan's motion cannot be found, or return None if it can."""
-    most = max(shell.n_distinct for shell in shells)
-    if most < LEAST_DIRECTIONS:
-        return (
-            f"Each volume is aligned to its prediction from the others, which takes "
-            f"{LEAST_DIRECTIONS} directions on one shell, and this scan has {most}."
-        )
-    if len(grid) < 3 or min(grid) < THINNEST:
-        return (
-            f"Aligning the volumes takes {THINNEST} voxels along each of three axes, "
-            f"and this image has {' x '.join(map(str, grid))}."
-        )
-    return None
 
 
 def groups_of(table: Table, shells: list[Shell], to_voxel: np.ndarray) -> list[Group]:

@@ -1,8 +1,7 @@
 """Measure how far apart two groups of volumes lie, although their contrasts differ.
 
-Across a whole brain, a b0 is no function of a weighted image. But a patch of a few
-voxels seldom holds more than two tissues, so there each image is a linear function of
-the other. The function may rise in one patch and fall in the next.
+Across a whole brain, a b0 is no function of a weighted image. So their mean images are
+compared in small patches.
 """
 
 from typing import NamedTuple
@@ -11,11 +10,11 @@ import numpy as np
 
 from dipy_antipodal.corrections.motion.alignment import BrainImages
 from dipy_antipodal.geometry.poses import (
-    RIGID_CHANGES,
     rigid_parameters,
     rigid_transforms,
     rms_distances,
 )
+from dipy_antipodal.geometry.registration import Offset, step_between_unlike
 
 _N_PATCHES = 6000
 _PATCH_POINTS = 16
@@ -27,20 +26,12 @@ _LONGEST_STEP = 0.5  # in voxels. From further than a patch's width, steps overs
 _SETTLED = 0.005  # in voxels
 
 
-class Offset(NamedTuple):
-    """A shift and a rotation vector (6,), and their variances (6,)."""
-
-    parameters: np.ndarray
-    variances: np.ndarray
-
-
 class _FixedImage(NamedTuple):
     """The image that the others are aligned with, in its patches."""
 
     points: np.ndarray  # (4, patches * points)
-    values: np.ndarray  # (patches, points)
+    sample: np.ndarray  # (4, patches, points), its values and its gradient
     is_seen: np.ndarray  # (patches, points)
-    changes: np.ndarray  # (6, patches, points)
 
 
 def find_offsets(
@@ -60,7 +51,7 @@ def find_offsets(
     if points is None:
         return [None] * len(moving_groups)
     image, is_seen = _mean_image(images, transforms, fixed_rows, points)
-    fixed = _FixedImage(points, image[0], is_seen, _changes(image, points))
+    fixed = _FixedImage(points, image, is_seen)
     return [_find_offset(images, transforms, fixed, rows) for rows in moving_groups]
 
 
@@ -75,11 +66,10 @@ def _find_offset(
     for _ in range(_MOST_STEPS):
         moving, is_seen = _mean_image(images, transforms @ offset, moving_rows, points)
         is_whole = (is_seen & fixed.is_seen).all(axis=1)
-        step = _step(
-            fixed.values[is_whole],
-            moving[0, is_whole],
-            fixed.changes[:, is_whole],
-            _changes(moving, points)[:, is_whole],
+        step = step_between_unlike(
+            fixed.sample[:, is_whole],
+            moving[:, is_whole],
+            points.reshape(moving.shape)[:, is_whole],
         )
         if step is None:
             return None
@@ -118,51 +108,3 @@ def _mean_image(
     mean = total / np.maximum(n_seen, 1)
     is_seen = n_seen > len(rows) / 2
     return mean.reshape(4, -1, _PATCH_POINTS), is_seen.reshape(-1, _PATCH_POINTS)
-
-
-def _changes(image: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return how each rigid parameter changes an image, (6, patches, points)."""
-    products = image[1:].reshape(3, 1, -1) * points
-    changes = RIGID_CHANGES.reshape(6, 12) @ products.reshape(12, -1)
-    return changes.reshape(6, -1, _PATCH_POINTS)
-
-
-def _step(
-    fixed: np.ndarray,
-    moving: np.ndarray,
-    fixed_changes: np.ndarray,
-    moving_changes: np.ndarray,
-) -> Offset | None:
-    """Take a Gauss-Newton step on what is left of `moving` once `fixed` explains it.
-
-    Images are (patches, points), and their `_changes` (6, patches, points).
-    """
-    fixed, moving = _centred(fixed.astype(float)), _centred(moving.astype(float))
-    fixed_powers = np.sum(fixed**2, axis=1)
-    moving_powers = np.sum(moving**2, axis=1)
-    if not np.any(fixed_powers * moving_powers):
-        return None
-    fixed_powers += 1e-9 * fixed_powers.mean()
-
-    def unexplained(values: np.ndarray) -> np.ndarray:
-        along = np.sum(values * fixed, axis=-1) / fixed_powers
-        return _centred(values) - along[..., None] * fixed
-
-    slopes = np.sum(moving * fixed, axis=1) / fixed_powers
-    residuals = unexplained(moving)
-    misfits = np.sum(residuals**2, axis=1)
-    # A patch with three tissues is explained poorly, and counts for little.
-    least_misfit = 0.1 * np.median(misfits) + 1e-6 * moving_powers.mean()
-    weights = 1 / (misfits + least_misfit)
-
-    # The two images' noise is independent, so it drops out of these products.
-    predicted = unexplained(fixed_changes) * (weights * slopes)[:, None]
-    curvature = predicted.reshape(6, -1) @ moving_changes.reshape(6, -1).T
-    if np.linalg.matrix_rank(curvature) < 6:
-        return None
-    pulls = -np.linalg.solve(curvature, np.sum(predicted * residuals, axis=2))
-    return Offset(pulls.sum(axis=1), np.sum(pulls**2, axis=1))
-
-
-def _centred(values: np.ndarray) -> np.ndarray:
-    return values - values.mean(axis=-1, keepdims=True)

@@ -1,9 +1,10 @@
-"""How a scan moved: what the alignment has found."""
+"""How a scan moved, and what it must have for that to be found."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.geometry.poses import (
     Poses,
@@ -12,6 +13,10 @@ from dipy_antipodal.geometry.poses import (
     rigid_parameters,
     rms_distances,
 )
+from dipy_antipodal.scan.grids import THINNEST
+
+LEAST_DIRECTIONS = 9
+"""With fewer, a volume's prediction misses so much anatomy that it misleads."""
 
 # Displacements, in voxels. Below both, resampling would blur more than it mends.
 _LEAST_RMS = 0.15
@@ -159,3 +164,21 @@ def joined_motion(
         has_unlike_runs=any(part.has_unlike_runs for part in parts),
         jumps={volume: mm for part in parts for volume, mm in part.jumps.items()},
     )
+
+
+def why_motion_cannot_be_found(
+    grid: tuple[int, ...], shells: list[Shell]
+) -> str | None:
+    """Say why a scan's motion cannot be found, or return None if it can."""
+    most = max(shell.n_distinct for shell in shells)
+    if most < LEAST_DIRECTIONS:
+        return (
+            f"Each volume is aligned to its prediction from the others, which takes "
+            f"{LEAST_DIRECTIONS} directions on one shell, and this scan has {most}."
+        )
+    if len(grid) < 3 or min(grid) < THINNEST:
+        return (
+            f"Aligning the volumes takes {THINNEST} voxels along each of three axes, "
+            f"and this image has {' x '.join(map(str, grid))}."
+        )
+    return None

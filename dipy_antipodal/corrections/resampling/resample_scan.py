@@ -8,8 +8,7 @@ import numpy as np
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.corrections.distortion.sources import FieldSource
 from dipy_antipodal.corrections.lost_data.values import ValueCheck
-from dipy_antipodal.corrections.motion.estimation import why_motion_cannot_be_found
-from dipy_antipodal.corrections.resampling.resampler import Resampler
+from dipy_antipodal.corrections.motion.movement import why_motion_cannot_be_found
 from dipy_antipodal.corrections.slices.slice_check import SliceCheck, check_slices
 from dipy_antipodal.corrections.slices.slice_model import LEAST_CHANGE
 from dipy_antipodal.corrections.state import CORRECTED, Request, State, StepRecord
@@ -78,6 +77,8 @@ class ResampleScan(Step):
 
     def run(self, state: State) -> State:
         """Resample the scan, unless no step wants its voxels moved."""
+        from dipy_antipodal.corrections.resampling.resampler import Resampler
+
         if state.warp is None:
             return state
         slices = state.need(SliceCheck)

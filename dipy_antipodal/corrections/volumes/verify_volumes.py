@@ -1,5 +1,7 @@
 """Check the volumes against each other, once they are as aligned as they will be."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from dipy_antipodal.corrections.lost_data.values import Spoilt, ValueCheck
@@ -8,9 +10,11 @@ from dipy_antipodal.corrections.resampling.resample_scan import Resampling
 from dipy_antipodal.corrections.slices.slice_check import SliceCheck
 from dipy_antipodal.corrections.state import CHECKED, LEFT_OUT, State, StepRecord
 from dipy_antipodal.corrections.step import Cost, Step
-from dipy_antipodal.corrections.volumes.odd_volumes import VolumeCheck, check_volumes
-from dipy_antipodal.corrections.volumes.table_order import OrderCheck
 from dipy_antipodal.messages import AntipodalError, listed, named
+
+if TYPE_CHECKING:
+    from dipy_antipodal.corrections.volumes.odd_volumes import VolumeCheck
+    from dipy_antipodal.corrections.volumes.table_order import OrderCheck
 
 _WRONG_TABLE = "the table does not fit the volumes"
 
@@ -30,6 +34,8 @@ class VerifyVolumes(Step):
 
         Without the corrections that ask for those, they are only named.
         """
+        from dipy_antipodal.corrections.volumes.odd_volumes import check_volumes
+
         corrections = state.request.corrections
         if not state.whole.has_brain:
             return self.leave_out(state, "No brain was found to compare volumes in.")
@@ -52,7 +58,7 @@ class VerifyVolumes(Step):
         return state.after(self.name, record)
 
 
-def _why_not_comparable(check: VolumeCheck, state: State) -> str | None:
+def _why_not_comparable(check: "VolumeCheck", state: State) -> str | None:
     motion = state.get(Motion)
     if motion and motion.matters and not state.get(Resampling):
         return "Volumes can be compared only once the motion is corrected."
@@ -63,7 +69,7 @@ def _why_not_comparable(check: VolumeCheck, state: State) -> str | None:
     return None
 
 
-def _proof_of_wrong_table(orders: dict[int, OrderCheck]) -> str | None:
+def _proof_of_wrong_table(orders: "dict[int, OrderCheck]") -> str | None:
     if slipped := [b for b, order in orders.items() if order.has_slipped]:
         return (
             "The gradient table is in another order than the volumes. At b = "
@@ -79,7 +85,7 @@ def _proof_of_wrong_table(orders: dict[int, OrderCheck]) -> str | None:
     return None
 
 
-def _spoilt(check: VolumeCheck, state: State) -> np.ndarray:
+def _spoilt(check: "VolumeCheck", state: State) -> np.ndarray:
     """Tell which slices, as they were measured, are of no use, (slices, volumes)."""
     slices = state.need(SliceCheck)
     is_judged = np.isfinite(slices.scores)
@@ -116,7 +122,7 @@ def _as_measured(slices: np.ndarray, volume: int, state: State) -> np.ndarray:
     return np.clip(measured, 0, scan.voxels.grid[axis] - 1)
 
 
-def _faults(check: VolumeCheck, proof: str | None) -> dict[str, str]:
+def _faults(check: "VolumeCheck", proof: str | None) -> dict[str, str]:
     if proof:
         return {_WRONG_TABLE: proof}
     faults = {}
