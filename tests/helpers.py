@@ -1,5 +1,6 @@
 """Oracles and small builders. Nothing here uses the package's own mathematics."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -22,7 +23,7 @@ from dipy_antipodal.io import staging
 from dipy_antipodal.outputs.plan import make_plan
 
 ROOT = Path(__file__).parents[1]
-INPUTS = ROOT / "tests" / "inputs"
+INPUTS = ROOT / "tests" / "user_files"
 PHANTOM = ROOT / "data" / "simulated_phantom"
 BIN = Path(sys.executable).parent
 SMALL_64D = [Path(name) for name in get_fnames(name="small_64D")]
@@ -112,6 +113,10 @@ def write_scan(path, data, gtab, affine=LAS):
 
 def load(path):
     return nib.load(path).get_fdata()
+
+
+def sidecar(name="sh.json"):
+    return json.loads(Path(name).read_text())
 
 
 def files_in(folder):

@@ -92,6 +92,21 @@ def test_a_name_belongs_to_one_file():
     assert [name for name, count in names.items() if count > 1] == []
 
 
+def test_a_test_file_is_named_after_the_file_that_it_tests():
+    """Only a scenario, which takes a case through many files, has its own name."""
+    for path in ROOT.glob("tests/*/**/test_*.py"):
+        folder = path.parent.relative_to(ROOT / "tests")
+        source = ROOT / "dipy_antipodal" / folder / path.name.removeprefix("test_")
+        assert folder.name == "scenarios" or source.is_file(), path
+
+
+def test_only_the_list_of_steps_imports_them_outside_their_own_folder():
+    steps = {type(step).__module__ for step in STEPS}
+    for name, path in FILES.items():
+        if not name.startswith("dipy_antipodal.corrections"):
+            assert not imports(path.read_text(), FILES) & steps, name
+
+
 def test_a_single_scan_never_enters_the_cohort_code(tmp_path):
     code = (
         "import sys; from dipy_antipodal.workflows.cli import fit_main;"

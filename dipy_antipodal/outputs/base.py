@@ -1,4 +1,4 @@
-"""What every output has in common. The kinds themselves are in outputs.py."""
+"""What every output has in common. The kinds themselves are listed in kinds.py."""
 
 import logging
 from abc import ABC, abstractmethod

@@ -2,7 +2,7 @@
 
 This comes before all else, since even the brain is looked for in these values. So it
 uses no mask, and compares only the means of whole slices. Subtler damage is left to
-`slices.py`.
+the check of slices.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Scans as people bring them: each folder of tests/inputs stands for a kind."""
+"""Scans as people bring them: each folder of tests/user_files stands for a kind."""
 
 import json
 

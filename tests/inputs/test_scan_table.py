@@ -110,7 +110,7 @@ def test_long_vectors_give_the_shells_of_mrtrix(fit):
 
 @pytest.mark.parametrize("b", [1000, 2000])
 def test_shell_takes_either_reading_of_one_length(b, fit):
-    scan = ROOT / "tests/inputs/b_in_vector_norm/dwi.nii.gz"
+    scan = ROOT / "tests/user_files/b_in_vector_norm/dwi.nii.gz"
     fit(scan, "--out_dir", "default").succeeded()
     fit(scan, "--shell", b).succeeded()
     assert_close(load("sh.nii.gz"), load("default/sh.nii.gz"))

@@ -37,6 +37,7 @@ from helpers import (
     load,
     ordinary_table,
     save,
+    sidecar,
     unit,
     write_scan,
 )
@@ -62,10 +63,6 @@ def head():
 def slab(fit):
     """Too thin to align, which also makes it quick."""
     return write_scan(Path("in/dwi.nii"), head()[:, :, 7:13], GTAB, AFFINE)
-
-
-def sidecar(name):
-    return json.loads(Path(name).read_text())
 
 
 @pytest.fixture(scope="module")

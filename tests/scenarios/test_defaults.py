@@ -30,6 +30,7 @@ from helpers import (
     dipy_fit,
     load,
     needs_outside_data,
+    sidecar,
     write_scan,
 )
 from scoring import rms
@@ -50,10 +51,6 @@ def hoops():
 def write_hoops(bvecs=LONE_B0.bvecs):
     gtab = gradient_table(LONE_B0.bvals, bvecs=bvecs)
     return write_scan(Path("in/dwi.nii"), hoops(), gtab, anatomy.AFFINE)
-
-
-def sidecar(name="sh.json"):
-    return json.loads(Path(name).read_text())
 
 
 def prepared(data, gtab=GTAB, without="motion"):

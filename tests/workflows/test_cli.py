@@ -31,14 +31,11 @@ from helpers import (
     program,
     random_data,
     save,
+    sidecar,
     write_scan,
 )
 from scoring import scan as simulate_scan
 from simulate import mixed_brain
-
-
-def sidecar(name="sh.json"):
-    return json.loads(Path(name).read_text())
 
 
 @pytest.mark.parametrize("sh_basis", BASES)

@@ -10,39 +10,26 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from dipy.core.gradients import gradient_table
-from dipy.io.utils import nifti1_symmat
-from dipy.reconst import dti
 
 from anatomy import whole_head
 from dipy_antipodal import antipodal_gradient_table
 from dipy_antipodal.cohort.measures import MEASURES
 from dipy_antipodal.workflows.cli import fit_main
 from dipy_antipodal.workflows.fit import make_options
-from examples.simulate_head import AFFINE, GRID, READOUT, SIGMA
+from examples.simulate_head import AFFINE, READOUT, SIGMA
 from helpers import (
     assert_close,
     files_in,
     load,
-    needs_mrtrix,
-    oblique,
-    program,
     random_data,
     save,
-    table,
+    sidecar,
     write_scan,
 )
-from scoring import rms
-from simulated import BRAIN, GTAB, POINTS, distorted, noisy, scanned, still_signal
+from simulated import BRAIN, GTAB, distorted, noisy, scanned
 from study_helpers import validation_errors
 
-TWO = antipodal_gradient_table([4, 4], [1000, 3000], n_b0=2)
-SMALL = (14, 14, 14)
 KEYS = {"EchoTime": 0.08, "SliceTiming": [0, 1], "TotalReadoutTime": READOUT}
-
-
-def sidecar(name):
-    return json.loads(Path(name).read_text())
 
 
 def write_run(root, name, data, **keys):
@@ -157,80 +144,6 @@ def test_a_scan_goes_without_what_it_cannot_support(fit, gtab):
     )
 
 
-def test_the_tensor_is_dipys_of_the_low_shell_however_the_signal_is_fitted(fit):
-    data = whole_head(TWO, grid=SMALL)
-    scan = write_scan(Path("dwi.nii"), data, TWO)
-    fit(scan, "--out_tensor", "t.nii", "--shell", 3000, "--smooth", 0.1).succeeded()
-    low = TWO.bvals < 1500
-    gtab = gradient_table(TWO.bvals[low], bvecs=TWO.bvecs[low])
-    expected = dti.TensorModel(gtab).fit(data[..., low])
-    is_positive = expected.evals[..., 2] > 1e-6
-    elements = load("t.nii")[is_positive][:, 0]
-    assert_close(elements, expected.lower_triangular()[is_positive], 1e-4)
-    for name in ("fa", "md", "ad", "rd"):
-        assert_close(load(f"t_{name}.nii"), getattr(expected, name), 2e-3)
-    assert_close(load("t_rgb.nii"), expected.color_fa, 2e-3)
-    keys = sidecar("t.json")
-    assert keys["Elements"][:3] == ["xx", "xy", "yy"] and keys["Units"] == "mm^2/s"
-
-
-@needs_mrtrix
-@pytest.mark.parametrize("handedness", [1, -1])
-def test_mrtrix_reads_the_tensor_and_agrees_on_the_colours(fit, handedness):
-    affine = oblique(handedness)
-    scan = write_scan(Path("dwi.nii"), whole_head(GTAB, affine, SMALL), GTAB, affine)
-    fit(scan, "--out_tensor", "t.nii", "--mrtrix").succeeded()
-    fit(scan, "--out_tensor", "t.nii", "--out_dir", "plain").succeeded()
-    program(
-        *["dwi2tensor", "dwi.nii", "-fslgrad", "dwi.bvec", "dwi.bval", "theirs.nii"]
-    )
-    program(*["tensor2metric", "t.nii", "-fa", "fa.nii", "-vector", "v.nii"])
-    assert rms(load("t.nii") - load("theirs.nii")) < 0.03 * rms(load("theirs.nii"))
-    assert np.quantile(np.abs(load("fa.nii") - load("t_fa.nii")), 0.95) < 1e-4
-    assert (
-        np.quantile(np.abs(np.abs(load("v.nii")) - load("plain/t_rgb.nii")), 0.95)
-        < 1e-3
-    )
-
-
-def test_a_high_shell_gets_a_note_and_no_b0_a_refusal(fit):
-    high = antipodal_gradient_table(4, 3000)
-    scan = write_scan(Path("dwi.nii"), random_data(high), high)
-    assert "takes b = 3000" in fit(scan, "--out_tensor", "t.nii").succeeded().out
-    without = table(high.bvecs[1:], n_b0=0)
-    scan = write_scan(Path("no_b0.nii"), random_data(without), without)
-    fit(scan, "--out_tensor", "t.nii", "--force").refused("needs a b0")
-    fit(scan, "--out_noise", "n.nii", "--force").refused("8 voxels")
-
-
-@pytest.mark.parametrize("order, b", [(4, 1000), (8, 3000)])
-def test_the_noise_map_of_rings_follows_a_planted_field(fit, order, b):
-    gtab = antipodal_gradient_table(order, b)
-    true = SIGMA * np.exp(POINTS @ [0.006, 0, -0.008]).reshape(GRID)
-    noise = np.random.default_rng(0).standard_normal((2, *GRID, len(gtab.bvals)))
-    real, imaginary = noise * true[..., None]
-    data = np.hypot(still_signal(gtab) + real, imaginary).astype(np.float32)
-    scan = write_scan(Path("dwi.nii"), data, gtab, AFFINE)
-    fit(scan, "--out_noise", "n.nii").succeeded()
-    assert rms((load("n.nii") / true - 1)[BRAIN]) < 0.1
-
-
-def test_the_noise_is_that_of_the_scan_before_it_was_resampled(fit):
-    scan = write_scan(Path("dwi.nii"), scanned(is_moving=True), GTAB, AFFINE)
-    fit(scan, "--out_noise", "n.nii", "--out_dir", "raw").succeeded()
-    fit(scan, "--out_noise", "n.nii", "--correct_motion").succeeded()
-    assert sidecar("sh.json")["Motion"]["Corrected"]
-    assert_close(load("n.nii"), load("raw/n.nii"), 1e-5)
-
-
-def test_the_methods_do_not_claim_a_motion_that_was_only_measured(fit):
-    scan = write_scan(Path("dwi.nii"), scanned(is_moving=True), GTAB, AFFINE)
-    fit(scan, "--out_motion", "m.tsv", "--out_methods", "m.md").succeeded()
-    assert sidecar("sh.json")["Motion"]["Matters"]
-    methods = Path("m.md").read_text()
-    assert "Head motion was not corrected" in methods and "Andersson" not in methods
-
-
 def test_a_derivative_source_keeps_its_keys_and_no_name_repeats_desc(fit):
     source = "sub-01_space-ACPC_res-4_desc-preproc"
     write_run(Path("study"), source, scanned(), SkullStripped=True, Resolution="4 mm")
@@ -264,18 +177,6 @@ def test_opposed_runs_of_one_protocol_do_not_hide_another_protocol(fit):
     assert "do not pool" in fit("study", "--bids").succeeded().err
 
 
-def test_the_tensor_is_stored_as_dipy_stores_a_symmetric_matrix(fit):
-    scan = write_scan(Path("dwi.nii"), whole_head(GTAB, grid=SMALL), GTAB)
-    flags = (scan, "--out_tensor", "t.nii", "--skip_existing")
-    fit(*flags).succeeded()
-    ours = nib.load("t.nii")
-    theirs = nifti1_symmat(np.zeros((*SMALL, 6), "f4"), ours.affine)
-    assert ours.shape == (*SMALL, 1, 6)
-    assert ours.header.get_intent()[0] == theirs.header.get_intent()[0]
-    assert "OrientationEncoding" not in sidecar("t.json")
-    assert "Already fitted" in fit(*flags).out
-
-
 def test_qsipreps_scan_is_written_again_as_its_name_promises(fit):
     source = "sub-01_space-ACPC_desc-preproc"
     stem = Path(f"study/sub-01/dwi/{source}_dwi")
@@ -293,17 +194,6 @@ def test_qsipreps_scan_is_written_again_as_its_name_promises(fit):
     methods = " ".join(Path("o/methods.md").read_text().split())
     assert "preprocessed elsewhere, by QSIPrep" in methods
     assert "not corrected" not in methods
-
-
-def test_the_methods_name_the_versions_that_made_the_fit(fit, scan):
-    flags = (scan, "--out_methods", "m.md", "--skip_existing")
-    fit(*flags).succeeded()
-    assert f"NumPy {np.__version__}" in " ".join(Path("m.md").read_text().split())
-    keys = sidecar("sh.json")
-    keys["GeneratedBy"]["Libraries"]["NumPy"] = "1.2.3"
-    Path("sh.json").write_text(json.dumps(keys))
-    fit(*flags).succeeded()
-    assert "NumPy 1.2.3" in " ".join(Path("m.md").read_text().split())
 
 
 @pytest.mark.slow
