@@ -54,7 +54,7 @@ class PamOutput(Output):
         vertices = default_sphere.vertices
         finder = PeakFinder(vertices, default_sphere.edges, order, sh_basis)
         path = run.staging[self.path]
-        file = PamWriter(path, self.inputs.image, vertices, finder.basis)
+        file = PamWriter(path, self.inputs.image, vertices, finder.basis, run.spool)
 
         def write(fit: SlabFit) -> None:
             odf = self.odf(fit)

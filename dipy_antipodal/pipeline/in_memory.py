@@ -73,9 +73,11 @@ def correct_in_memory(
     announce(state.records)
 
     shape = np.shape(image)[:-1]
-    corrected = nib.Nifti1Image(
-        data.reshape(*shape, -1, order="F"), own.affine, own.header, dtype=np.float32
+    kind = (
+        nib.Nifti2Image if isinstance(own.header, nib.Nifti2Header) else nib.Nifti1Image
     )
+    data = data.reshape(*shape, -1, order="F")
+    corrected = kind(data, own.affine, own.header, dtype=np.float32)
     gtab = _corrected_gtab(table.gtab, state)
     return Corrected(corrected, gtab, mask.reshape(shape), state)
 
