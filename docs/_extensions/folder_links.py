@@ -1,7 +1,7 @@
-"""Show a link to a folder of the repository as plain text.
+"""Show a link to a folder of the repository, or to its changelog, as plain text.
 
 Such a link works where the pages are read as Markdown. The HTML offers a linked file as
-a download, but has nothing to offer for a folder.
+a download, but has nothing to offer for a folder, or for a page outside the manual.
 """
 
 from pathlib import Path
@@ -16,7 +16,8 @@ def unlink_folders(app: Sphinx, page: nodes.document) -> None:
     here = Path(page["source"]).parent
     for link in list(page.findall(pending_xref)):
         target = link["reftarget"]
-        if target.startswith("../") and (here / target).is_dir():
+        is_folder = target.startswith("../") and (here / target).is_dir()
+        if is_folder or target.endswith("CHANGELOG"):
             link.replace_self(link.children)
 
 
