@@ -114,6 +114,7 @@ def test_command_lines_give_the_same_files(fit, released, monkeypatch):
                 assert f"{now}\t".startswith(f"{before}\t")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("released", MOVING, indirect=True)
 def test_a_moving_head_gives_files_of_the_same_form(fit, released):
     arguments, folder = released
@@ -180,6 +181,7 @@ def test_resuming_does_not_mix_old_defaults_with_new(fit, released, cause):
     assert {path: path.read_bytes() for path in folder.rglob("*.*")} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("released", [STUDY], indirect=True)
 def test_a_new_participant_does_not_join_an_old_study_until_it_is_redone(fit, released):
     _, folder = released

@@ -159,6 +159,7 @@ def test_a_refused_rerun_keeps_the_rows_of_what_still_exists(fit):
     assert read_summary() == before
 
 
+@pytest.mark.slow
 def test_the_summary_and_the_index_cover_the_folder_from_anywhere(fit, monkeypatch):
     for name in ("sub-1", "sub-2"):
         add_series(name, "bruker_one_shell")

@@ -58,6 +58,7 @@ def test_it_is_near_to_mrdegibbs_in_the_acquired_plane(fit, direction, plane):
     assert rms(load("c.nii") - theirs) < 0.3 * rms(theirs - HEAD)
 
 
+@pytest.mark.slow
 def test_it_reaches_the_help_the_sidecar_the_methods_the_report_and_python(fit):
     assert "--correct_ringing Remove Gibbs" in " ".join(fit("--help").out.split())
     scan = write_scan(Path("dwi.nii"), HEAD, GTAB, AFFINE)

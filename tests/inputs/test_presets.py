@@ -179,6 +179,7 @@ def test_an_alignment_that_does_not_settle_is_left_out(fit, output):
     assert sidecar("sh.json")["Motion"]["Corrected"]
 
 
+@pytest.mark.slow
 def test_a_sidecar_of_0_4_0_that_claims_a_motion_it_left_out_is_seen_through(fit):
     quick = (SMALL_64D[0], *PRESET, "--smooth", 0, "--skip_existing")
     quick += ("--without", "distortion")
@@ -279,6 +280,7 @@ def test_peaks_are_in_the_chosen_frame(fit, slab, frame):
     assert_close(nib.load("peaks.nii").affine, AFFINE)
 
 
+@pytest.mark.slow
 def test_the_report_shows_one_tissue(fit, slab):
     flags = ("--n_tissues", 1, "--out_fod", "fod.nii", "--out_report", "r.html")
     fit(slab, *flags).succeeded()

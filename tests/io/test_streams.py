@@ -91,6 +91,7 @@ def test_a_header_that_claims_too_much(pack, fit, tables, tmp_path):
     fit("x.nii", *tables).refused("x.nii", "cannot hold")
 
 
+@pytest.mark.slow
 def test_any_damage_to_a_header_gives_a_fit_or_our_error(fit, scan, tables, tmp_path):
     good = gzip.decompress(scan.read_bytes())
     codes = set()

@@ -1,8 +1,5 @@
 """--out_tensor, against DIPY's fit and MRtrix3's tools."""
 
-import io
-import json
-from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import nibabel as nib
@@ -14,8 +11,6 @@ from dipy.reconst import dti
 
 from anatomy import whole_head
 from dipy_antipodal import antipodal_gradient_table
-from dipy_antipodal.workflows.cli import fit_main
-from examples.simulate_head import AFFINE, READOUT
 from helpers import (
     assert_close,
     load,
@@ -28,36 +23,10 @@ from helpers import (
     write_scan,
 )
 from scoring import rms
-from simulated import GTAB, distorted, noisy, scanned
+from simulated import GTAB
 
 TWO = antipodal_gradient_table([4, 4], [1000, 3000], n_b0=2)
 SMALL = (14, 14, 14)
-KEYS = {"EchoTime": 0.08, "SliceTiming": [0, 1], "TotalReadoutTime": READOUT}
-
-
-def write_run(root, name, data, **keys):
-    path = write_scan(root / f"{name[:6]}/dwi/{name}_dwi.nii", data, GTAB, AFFINE)
-    image = nib.Nifti1Image(data, AFFINE)
-    image.header.set_zooms((4, 4, 4, 3.5)[: data.ndim])
-    image.header.set_xyzt_units("mm", "sec")
-    nib.save(image, path)
-    path.with_suffix(".json").write_text(json.dumps(keys))
-
-
-@pytest.fixture(scope="module")
-def study(tmp_path_factory):
-    """The derivative of one subject with opposed runs and one without, and the log."""
-    root = tmp_path_factory.mktemp("study")
-    for name, direction, sign in (("AP", "j-", -1), ("PA", "j", 1)):
-        data = noisy(distorted(sign), seed=sign + 1)
-        keys = KEYS | {"PhaseEncodingDirection": direction}
-        write_run(root, f"sub-01_dir-{name}", data, **keys)
-    write_run(root, "sub-02", scanned(), PhaseEncodingDirection="j", **KEYS)
-    command = [str(root), "--bids", "--preset", "study", "--smooth", "0"]
-    with redirect_stdout(io.StringIO()) as log, redirect_stderr(log):
-        assert fit_main(command) == 0, log.getvalue()
-        assert fit_main([*command, "--skip_existing"]) == 0
-    return root / "derivatives/dipy-antipodal", log.getvalue()
 
 
 def test_the_tensor_is_dipys_of_the_low_shell_however_the_signal_is_fitted(fit):

@@ -128,6 +128,7 @@ def test_dwi2tensor_finds_the_fibre_with_either_table():
         assert degrees_between(load("axis.nii")[1, 1, 1], FIBRE) < 0.5
 
 
+@pytest.mark.slow
 @needs_mrtrix
 def test_deconvolving_the_fitted_scan_finds_both_bundles_of_the_phantom():
     dense = table(default_sphere.vertices[::4], 2000)

@@ -12,6 +12,7 @@ from helpers import dipy_basis, dipy_fit
 from simulate import add_noise, crossings, relative_error
 
 
+@pytest.mark.slow
 def test_the_command_compares_any_formats_as_dipy_would(gen, check):
     gen("--sh_order_max", 4, "--bvals", 1000, "--out_prefix", "short").succeeded()
     long = ("--n_directions", 60, "--bvals", 1000, "--format", "mrtrix")

@@ -172,6 +172,7 @@ def test_the_command_fits_as_if_it_were_given_the_mask(fit):
     fit(scan, "--out_mask", "mask.nii").refused("--mask auto", code=2)
 
 
+@pytest.mark.slow
 def test_each_scan_of_a_study_gets_its_own_mask_and_outline(fit):
     truths = {"01": BRAIN[:, :, 15:21], "02": BRAIN[::-1, 4:, 22:28]}
     for subject, data in (("01", DATA[:, :, 15:21]), ("02", DATA[::-1, 4:, 22:28])):

@@ -36,6 +36,8 @@ from simulated import (
     write_head,
 )
 
+pytestmark = pytest.mark.slow
+
 B0S = np.flatnonzero(GTAB.b0s_mask)
 ONE_B0 = np.setdiff1d(np.arange(len(GTAB.bvals)), B0S[1:])
 WHITE = anatomy().bundles.sum(axis=0).reshape(GRID) > 0.8
@@ -281,7 +283,6 @@ def campaign_head():
     return head, run_preset(head, "--smooth", 0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_some_runs_of_the_campaign(seed):
     outcome, harms, details = one_run(*campaign_head(), seed, "--smooth", 0)

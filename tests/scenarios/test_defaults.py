@@ -36,6 +36,8 @@ from helpers import (
 from scoring import rms
 from simulated import BRAIN, GTAB, SHADING, distorted, noisy, scanned, still_signal
 
+pytestmark = pytest.mark.slow
+
 # Leaving out the learnt smoothing and the alignment changes no decision tested here.
 PRESET = ("--preset", "tracking", "--smooth", 0)
 QUICK = (*PRESET, "--without", "motion")

@@ -147,6 +147,7 @@ def test_the_fitted_scan_is_negative_only_where_the_input_is(fault):
     assert fault("real_valued_sigma")().min() < 0
 
 
+@pytest.mark.slow
 def test_a_step_of_gain_is_found_and_corrected_but_is_no_bad_slice(fault, check):
     scan = fault("runs_with_other_gain")
 

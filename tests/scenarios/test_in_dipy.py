@@ -46,6 +46,7 @@ def test_odfs_are_dipys_in_every_basis(gtab, odf_type, theirs, smooth, normalize
             assert_close(fit.odf_coeff, expected.shm_coeff, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parallel, sh_basis, odf_type",
     [(False, b, "qball") for b in BASES] + [(True, BASES[0], "csa")],

@@ -29,6 +29,8 @@ from helpers import (
 from simulated import BRAIN, GTAB, distorted, noisy, scanned
 from study_helpers import validation_errors
 
+pytestmark = pytest.mark.slow
+
 KEYS = {"EchoTime": 0.08, "SliceTiming": [0, 1], "TotalReadoutTime": READOUT}
 
 
@@ -57,7 +59,6 @@ def study(tmp_path_factory):
     return root / "derivatives/dipy-antipodal", log.getvalue()
 
 
-@pytest.mark.slow
 def test_the_files_have_the_names_that_other_tools_look_for(study):
     folder, log = study
     ends = ("nii.gz", "bval", "bvec", "b", "json")
@@ -80,7 +81,6 @@ def test_the_files_have_the_names_that_other_tools_look_for(study):
         assert len(layout.get(desc=desc, suffix=suffix, extension=".nii.gz")) == 2
 
 
-@pytest.mark.slow
 def test_the_validator_sees_and_passes_the_scan_the_mask_and_the_field(study, tmp_path):
     folder = shutil.copytree(study[0], tmp_path / "copy")
     assert not validation_errors(folder)
@@ -90,7 +90,6 @@ def test_the_validator_sees_and_passes_the_scan_the_mask_and_the_field(study, tm
     assert {"EMPTY_FILE", "JSON_INVALID"} <= validation_errors(folder)
 
 
-@pytest.mark.slow
 def test_the_corrected_scan_keeps_what_still_holds(study):
     stems = [study[0] / f"sub-0{n}/dwi/sub-0{n}_desc-preproc_dwi" for n in (1, 2)]
     corrected, untouched = (sidecar(f"{stem}.json") for stem in stems)
@@ -99,7 +98,6 @@ def test_the_corrected_scan_keeps_what_still_holds(study):
     assert nib.load(f"{stems[0]}.nii.gz").header.get_zooms()[3] == 3.5
 
 
-@pytest.mark.slow
 def test_the_methods_say_what_ran_for_how_many(study):
     text = (study[0] / "methods.md").read_text()
     assert "In 1 of 2 scans, susceptibility distortion was corrected from two" in text
@@ -109,7 +107,6 @@ def test_the_methods_say_what_ran_for_how_many(study):
     assert "Jezzard" not in text and "Bayesian" not in text
 
 
-@pytest.mark.slow
 def test_the_summary_has_the_figures_of_the_simulation(study):
     with (study[0] / "summary.tsv").open() as file:
         first, second = csv.DictReader(file, delimiter="\t")
@@ -196,7 +193,6 @@ def test_qsipreps_scan_is_written_again_as_its_name_promises(fit):
     assert "not corrected" not in methods
 
 
-@pytest.mark.slow
 def test_the_field_of_a_scan_named_by_its_direction_has_a_valid_name(fit):
     stated = KEYS | {"PhaseEncodingDirection": "j-"}
     write_run(Path("study"), "sub-01_dir-AP", noisy(distorted(-1)), **stated)

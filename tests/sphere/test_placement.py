@@ -100,6 +100,7 @@ def test_order_0_has_every_count(count):
     assert angles.min() > 9
 
 
+@pytest.mark.slow
 @needs_mrtrix
 def test_the_script_finds_a_table_as_good_as_the_shipped_one(tmp_path):
     code = (

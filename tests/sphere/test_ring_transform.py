@@ -19,6 +19,7 @@ def scipy_basis(order, directions):
     return np.column_stack([sph_harm_y(ell, m, theta, phi) for ell, m in pairs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "order, placement",
     [(n, p) for n in (0, 2, 4, 10, 24) for p in PLACEMENTS] + [(60, "paper")],

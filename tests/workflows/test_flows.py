@@ -42,6 +42,7 @@ def test_from_python(scan, gtab, tmp_path):
     assert_close(load(path), dipy_fit(load(scan), gtab, 2))
 
 
+@pytest.mark.slow
 def test_under_run_flow(scan, gtab, tmp_path):
     def run_flow(name, *arguments):
         code = (

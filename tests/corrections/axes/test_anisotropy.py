@@ -89,6 +89,7 @@ def test_a_grad_table_is_mended_in_the_worlds_axes(handedness, check):
     np.testing.assert_allclose(np.loadtxt("mended.bvec").T, GTAB.bvecs, 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_verdict_the_finding_and_the_file(check):
     write(HEAD, GTAB.bvecs)
     wrong = GTAB.bvecs @ CYCLE.T * 0.995
@@ -179,6 +180,7 @@ def test_bad_input(check):
     check("dwi.bval", "dwi.bvec", "--mask", "dwi.nii").refused("--dwi")
 
 
+@pytest.mark.slow
 def test_a_small_real_crop_is_not_called_wrong(check):
     found = json.loads(check(*SMALL_64D[1:], "--dwi", SMALL_64D[0], "--json").out)
     assert "x, y, z" in found["axes"]["candidates"]

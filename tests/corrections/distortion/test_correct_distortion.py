@@ -155,6 +155,7 @@ def test_a_shorter_readout_of_the_reverse_is_allowed_for(fit, dwi):
     assert millimetres_left(load("f.nii")) < 0.4
 
 
+@pytest.mark.slow
 def test_a_whole_run_joins_the_scan_and_stands_in_for_its_pile_ups(fit, dwi):
     other = write_head(scan(1, turned=True), name="in/pa.nii")
     flags = ("--correct_motion", "--out_corrected", "c.nii", "--out_motion", "m.tsv")
@@ -258,6 +259,7 @@ def test_a_field_in_other_units_is_converted(fit, dwi, units, per_hertz):
     assert millimetres_left(load("f.nii")) < 0.2
 
 
+@pytest.mark.slow
 def test_what_cannot_show_the_field_is_named(fit, dwi, reverse):
     def refused(other, words):
         with pytest.raises(AntipodalError, match=words), warnings.catch_warnings():

@@ -231,6 +231,7 @@ def test_directions_turn_with_the_head_however_it_is_stored(fit, handedness):
     assert (parameters["Order"], parameters["Method"]) == (6, "least_squares")
 
 
+@pytest.mark.slow
 def test_the_result_goes_into_dipy_and_threads_do_not_change_it():
     image = nib.Nifti1Image(moved().data, AFFINE)
     one, three = (correct_motion(image, RINGS, num_threads=n) for n in (1, 3))
@@ -258,6 +259,7 @@ def test_a_scan_that_hardly_moved_is_not_resampled(fit, check):
     assert "--correct_motion" not in check(scan).succeeded().out
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The signal is lost or wrong in slices 8, 22 of")
 def test_a_bad_slice_neither_pulls_nor_leaks():
     truth = moved()
@@ -317,6 +319,7 @@ def test_it_works_with_the_other_corrections_and_resumes(fit):
     fit(scan, *flags.split()).refused("another phase-encoding axis")
 
 
+@pytest.mark.slow
 def test_python_warns_of_what_the_command_does_and_turns_the_b_tensors(fit):
     data = moved().data * np.where(np.arange(len(RINGS.bvals)) < 20, 1, 1.3)
     weighted = np.flatnonzero(~RINGS.b0s_mask)
@@ -340,6 +343,7 @@ def test_the_noise_that_a_warp_keeps_is_what_scipys_splines_keep(rng):
     assert kept == pytest.approx(moved_noise[3:-3, 3:-3, 3:-3].std(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_joined_runs_are_tied_by_their_b0s_and_inherit_their_axis(fit):
     truth = scanned(millimetres=0.3, eddy=0.5)
     data = truth.data.copy()

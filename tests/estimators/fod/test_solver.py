@@ -147,6 +147,7 @@ def test_every_basis_holds_the_same_odf(sh_basis, smooth):
     )
 
 
+@pytest.mark.slow
 def test_weighting_a_joint_fit_finds_second_fibres_and_few_false_ones():
     gtab, shape = antipodal_gradient_table(8, 3000, n_b0=2), (18, 12, 8)
     tissue = crossing_volume(np.random.default_rng(4), shape)

@@ -65,6 +65,7 @@ def test_a_voxel_keeps_its_lottery_number_in_all_48_orientations():
         np.testing.assert_array_equal(numbers(stored.shape), stored)
 
 
+@pytest.mark.slow
 def test_flipped_and_swapped_axes_change_nothing():
     expected = fitted()
     for axes, flipped in ORIENTATIONS[7::13]:
@@ -77,6 +78,7 @@ def test_another_voxel_in_the_mask_changes_little():
     assert change(fitted(), fitted(mask=smaller), smaller) < 0.02
 
 
+@pytest.mark.slow
 def test_threads_change_no_byte_and_fit_each_voxel_once(fit, monkeypatch):
     scan = write_scan(Path("dwi.nii"), HEAD, GTAB, AFFINE)
     for threads in (1, 3):

@@ -47,6 +47,7 @@ def test_self_contained_and_residuals_only_with_spare_measurements(fit):
         )
 
 
+@pytest.mark.slow
 def test_names_are_text_and_warnings_are_shown(fit, tmp_path):
     gtab, name = (
         antipodal_gradient_table([0, 2, 4], [300, 1000, 2000]),
