@@ -95,6 +95,8 @@ class ResampleScan(Step):
         is_unseen = lost & ~acquisition.without_unseen(lost)
         is_edge = _at_moving_edge(unmoved, state.warp, acquisition.slice_axis) & ~lost
         is_bad = suspects if is_declined else found.replaced
+        is_telling = np.isfinite(slices.scores) & ~is_edge
+        is_edge[:, _bad_throughout(is_bad, is_telling)] = False
         slices = _still_bad(slices, scan, is_bad & ~is_unseen & ~is_edge)
         doubts = []
         if found.n_unseen:
@@ -137,6 +139,11 @@ def _at_moving_edge(scan: Scan, warp: Warp, axis: int) -> np.ndarray:
     is_edge = np.zeros((n_slices, scan.n_volumes), bool)
     is_edge[:, scan.table.volumes] = steepness[:, None] * shifts > LEAST_CHANGE / 2
     return is_edge
+
+
+def _bad_throughout(is_bad: np.ndarray, is_telling: np.ndarray) -> np.ndarray:
+    """Tell which volumes are bad in most of the slices that motion cannot excuse."""
+    return 2 * np.sum(is_bad & is_telling, axis=0) > np.sum(is_telling, axis=0)
 
 
 def _still_bad(slices: SliceCheck, aligned: Scan, is_bad: np.ndarray) -> SliceCheck:

@@ -1,4 +1,4 @@
-"""Joined runs that differ in their position, their timing or their phase encoding."""
+"""Resampling heads that moved, and joined runs that differ in position or timing."""
 
 import json
 from pathlib import Path
@@ -8,8 +8,16 @@ import numpy as np
 from dipy.core.gradients import gradient_table
 from scipy.spatial.transform import Rotation
 
+from dipy_antipodal import read_gradients
 from examples.simulate_head import AFFINE, GRID, TO_WORLD, head_at
-from helpers import degrees_between, load, random_data, write_scan
+from helpers import (
+    OUTSIDE,
+    degrees_between,
+    load,
+    needs_outside_data,
+    random_data,
+    write_scan,
+)
 from scoring import rms
 from simulated import BRAIN, GTAB, noisy, still_signal
 
@@ -49,3 +57,15 @@ def test_other_echo_times_and_phase_axes_are_named(fit, gtab):
     said = fit(*JOINED).succeeded().err
     assert "run-1_dwi.nii has 79 ms" in said and "run-2_dwi.nii has 109 ms" in said
     assert "differ in phase encoding" in said and "run-2_dwi.nii has i" in said
+
+
+@needs_outside_data
+def test_a_volume_that_is_too_bright_is_not_excused_by_having_moved(fit):
+    folder = OUTSIDE / "raw_heads" / "philips_achieva"
+    image = nib.load(folder / "dwi.nii.gz")
+    gtab = read_gradients(folder / "dwi.bval", folder / "dwi.bvec")
+    data = image.get_fdata(dtype=np.float32)
+    data[..., 26] *= 3  # in which the head had moved across the slices
+    scan = write_scan(Path("dwi.nii"), data, gtab, image.affine)
+    result = fit(scan, "--correct_motion", "--repair", "--mask", "auto")
+    assert "as with --exclude 26." in result.err
