@@ -68,4 +68,4 @@ def test_a_volume_that_is_too_bright_is_not_excused_by_having_moved(fit):
     data[..., 26] *= 3  # in which the head had moved across the slices
     scan = write_scan(Path("dwi.nii"), data, gtab, image.affine)
     result = fit(scan, "--correct_motion", "--repair", "--mask", "auto")
-    assert "as with --exclude 26." in result.err
+    assert "Volume 26 is unlike all the others" in result.err
