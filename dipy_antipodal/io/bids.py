@@ -20,6 +20,9 @@ FIELD_SUFFIXES = ("epi", "fieldmap", "phasediff", "phase1", "phase2")
 SCAN_FOLDERS = ("sub-*/dwi", "sub-*/ses-*/dwi")
 """Where the diffusion scans of a dataset lie."""
 
+FMAP_OUTPUTS = ("_fieldmap", "_magnitude")
+"""How the names end of the outputs that belong in ``fmap/``."""
+
 NO_MAGNITUDES = {"part-phase", "part-real", "part-imag"}
 """The entities of the other parts of a complex image."""
 
@@ -176,7 +179,7 @@ def derivative_name(source: str, own: str) -> str:
     """
     if "desc-" in own:
         source = re.sub("_desc-[^_]*", "", source)
-    if own.endswith(("_fieldmap", "_magnitude")):
+    if own.endswith(FMAP_OUTPUTS):
         source = _as_field_source(source)
     return f"{source}_{own}"
 

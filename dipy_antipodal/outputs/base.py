@@ -16,7 +16,7 @@ from dipy_antipodal.declarations import Json
 from dipy_antipodal.estimators.finishing import Fitted
 from dipy_antipodal.estimators.interface import Settings
 from dipy_antipodal.inputs.scan_inputs import ScanInputs
-from dipy_antipodal.io.bids import derivative_name
+from dipy_antipodal.io.bids import FMAP_OUTPUTS, derivative_name
 from dipy_antipodal.io.image import SIGNATURE, output_header
 from dipy_antipodal.io.names import split_name, with_extension, with_tag
 from dipy_antipodal.io.spool import Spool
@@ -186,7 +186,7 @@ def bids_path(
     model = "model-antipodal" if b is None else f"model-antipodalb{b}"
     own = bids_name.format(model=model, kind=kind)
     folder = inputs.files.out_dir
-    if own.endswith(("_fieldmap", "_magnitude")):
+    if own.endswith(FMAP_OUTPUTS):
         folder = folder.parent / "fmap"
     return folder / (derivative_name(inputs.files.bids_name, own) + split_name(like)[1])
 

@@ -9,7 +9,11 @@ from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.corrections.distortion.sources import FieldSource
 from dipy_antipodal.corrections.lost_data.values import ValueCheck
 from dipy_antipodal.corrections.motion.movement import why_motion_cannot_be_found
-from dipy_antipodal.corrections.slices.slice_check import SliceCheck, check_slices
+from dipy_antipodal.corrections.slices.slice_check import (
+    SliceCheck,
+    check_slices,
+    is_mostly_bad,
+)
 from dipy_antipodal.corrections.slices.slice_model import LEAST_CHANGE
 from dipy_antipodal.corrections.state import CORRECTED, Request, State, StepRecord
 from dipy_antipodal.corrections.step import Cost, Headers, Step
@@ -95,8 +99,9 @@ class ResampleScan(Step):
         is_unseen = lost & ~acquisition.without_unseen(lost)
         is_edge = _at_moving_edge(unmoved, state.warp, acquisition.slice_axis) & ~lost
         is_bad = suspects if is_declined else found.replaced
+        # Motion is no excuse for a volume that is bad away from the edges too.
         is_telling = np.isfinite(slices.scores) & ~is_edge
-        is_edge[:, _bad_throughout(is_bad, is_telling)] = False
+        is_edge[:, is_mostly_bad(is_bad, is_telling)] = False
         slices = _still_bad(slices, scan, is_bad & ~is_unseen & ~is_edge)
         doubts = []
         if found.n_unseen:
@@ -139,11 +144,6 @@ def _at_moving_edge(scan: Scan, warp: Warp, axis: int) -> np.ndarray:
     is_edge = np.zeros((n_slices, scan.n_volumes), bool)
     is_edge[:, scan.table.volumes] = steepness[:, None] * shifts > LEAST_CHANGE / 2
     return is_edge
-
-
-def _bad_throughout(is_bad: np.ndarray, is_telling: np.ndarray) -> np.ndarray:
-    """Tell which volumes are bad in most of the slices that motion cannot excuse."""
-    return 2 * np.sum(is_bad & is_telling, axis=0) > np.sum(is_telling, axis=0)
 
 
 def _still_bad(slices: SliceCheck, aligned: Scan, is_bad: np.ndarray) -> SliceCheck:

@@ -85,6 +85,11 @@ class SliceCheck:
         return np.flatnonzero(self.lost.any(axis=1)).tolist()
 
 
+def is_mostly_bad(is_bad: np.ndarray, is_judged: np.ndarray) -> np.ndarray:
+    """Tell which volumes are bad in most of their judged slices (slices, volumes)."""
+    return 2 * np.sum(is_bad & is_judged, axis=0) > np.sum(is_judged, axis=0)
+
+
 def check_slices(
     scan: Scan,
     axis: int,

@@ -7,7 +7,7 @@ import numpy as np
 from dipy_antipodal.corrections.lost_data.values import Spoilt, ValueCheck
 from dipy_antipodal.corrections.motion.movement import Motion
 from dipy_antipodal.corrections.resampling.resample_scan import Resampling
-from dipy_antipodal.corrections.slices.slice_check import SliceCheck
+from dipy_antipodal.corrections.slices.slice_check import SliceCheck, is_mostly_bad
 from dipy_antipodal.corrections.state import CHECKED, LEFT_OUT, State, StepRecord
 from dipy_antipodal.corrections.step import Cost, Step
 from dipy_antipodal.messages import AntipodalError, listed, named
@@ -91,9 +91,8 @@ def _spoilt(check: "VolumeCheck", state: State) -> np.ndarray:
     is_judged = np.isfinite(slices.scores)
     if values := state.get(ValueCheck):
         is_judged &= ~values.is_blank
-    n_bad = np.sum(slices.flagged & is_judged, axis=0)
     spoilt = np.zeros_like(is_judged)
-    spoilt[:, 2 * n_bad > is_judged.sum(axis=0)] = True
+    spoilt[:, is_mostly_bad(slices.flagged, is_judged)] = True
     is_aligned = "motion" in state.request.corrections
     if not is_aligned or state.records["motion"].status == LEFT_OUT:
         return spoilt  # since a sound volume may look odd merely for having moved

@@ -17,8 +17,6 @@ from dipy_antipodal.sphere.products import PRODUCT_ORDER
 PRIOR_VERSION = 1
 """Stored networks depend on their terms and inputs. Raise it if those change."""
 
-"""A prior keeps the deconvolution that it was learnt with. Raise it if that changes."""
-
 MOST_CLASSES, MOST_SHELLS, MOST_UNITS = 64, 200, 256
 """Limits on a stored prior, far above what is learnt. More would stall a fit."""
 
