@@ -10,12 +10,13 @@ from dataclasses import dataclass, field, fields
 from functools import cache
 from numbers import Integral
 from types import UnionType
-from typing import Any, NamedTuple, get_args, get_origin
+from typing import Any, NamedTuple, TypeVar, dataclass_transform, get_args, get_origin
 
 from dipy_antipodal.messages import AntipodalError, check_choice
 
 PathLike = str | os.PathLike[str]
 Json = dict[str, Any]
+_Group = TypeVar("_Group")
 
 ONE_BLAS_THREAD = {
     f"{library}_THREADS": "1"
@@ -28,8 +29,7 @@ OUTPUTS = "outputs"
 """A heading in ``--help``."""
 
 
-@dataclass(frozen=True)
-class Details:
+class Details(NamedTuple):
     """What an option has besides its name, type and default.
 
     Attributes
@@ -102,6 +102,15 @@ def output(
     return option(default, help, group, metavar="FILE", endings=endings, **details)
 
 
+@dataclass_transform(kw_only_default=True)
+def option_group(cls: type[_Group]) -> type[_Group]:
+    """Make a dataclass whose options are only inherited by others.
+
+    It gets no methods, since making those would slow every command's start.
+    """
+    return dataclass(kw_only=True, init=False, repr=False, eq=False)(cls)
+
+
 def is_set(options: object, name: str) -> bool:
     """Tell whether some options have one of this name, and it is switched on."""
     value = getattr(options, name, None)
@@ -146,7 +155,7 @@ def _members(annotation: Any) -> list[Any]:
     return list(get_args(annotation)) if is_union else [annotation]
 
 
-@dataclass(kw_only=True)
+@option_group
 class Options:
     """The base of every set of options. Creating one checks its values."""
 

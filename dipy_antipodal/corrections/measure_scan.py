@@ -1,6 +1,5 @@
 """Measure what a study compares between its scans: noise, contrast, volume and FA."""
 
-from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from dipy_antipodal.acquisition.shells import FEWEST_DIRECTIONS, Shell
 from dipy_antipodal.corrections.lost_data.values import ValueCheck
 from dipy_antipodal.corrections.state import CHECKED, Request, State, StepRecord
 from dipy_antipodal.corrections.step import CORRECTIONS, Cost, Step, StepFile
-from dipy_antipodal.declarations import Json, PathLike, output
+from dipy_antipodal.declarations import Json, PathLike, option_group, output
 from dipy_antipodal.estimators.tensor import tensor_table, weighted_tensors
 from dipy_antipodal.io.sidecar import ScanRecord
 from dipy_antipodal.scan.brain import without_rim
@@ -55,7 +54,7 @@ class MeasureScan(Step):
         )
     }
 
-    @dataclass(kw_only=True)
+    @option_group
     class Options:
         """Its options."""
 

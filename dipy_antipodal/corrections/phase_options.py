@@ -1,8 +1,6 @@
 """The options that state a scan's phase encoding. Motion and distortion both use it."""
 
-from dataclasses import dataclass
-
-from dipy_antipodal.declarations import option
+from dipy_antipodal.declarations import option, option_group
 from dipy_antipodal.io.companions import (
     DIRECTIONS,
     Encoding,
@@ -20,7 +18,7 @@ DISTORTION_OPTIONS = ("reverse", "fieldmap", "correct_distortion")
 _SHOWING_MOTION = ("correct_motion", "out_motion", "out_report", "out_summary")
 
 
-@dataclass(kw_only=True)
+@option_group
 class PhaseOptions:
     """What the user says of the phase encoding. It overrules the scan's metadata."""
 

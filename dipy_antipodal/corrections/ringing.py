@@ -5,7 +5,7 @@ pitch, so there is a shift of less than a voxel at which the image is read just 
 crossings. Each voxel takes the shift under which its neighbours vary least.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import ClassVar
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from dipy_antipodal.corrections.state import CORRECTED, State, StepRecord
 from dipy_antipodal.corrections.step import CORRECTIONS, Cost, Step
-from dipy_antipodal.declarations import option
+from dipy_antipodal.declarations import option, option_group
 from dipy_antipodal.io.metadata import AXES
 from dipy_antipodal.io.spool import StoredVoxels, VolumeStore
 from dipy_antipodal.report.html import heading
@@ -42,7 +42,7 @@ class RemoveRinging(Step):
         )
     }
 
-    @dataclass(kw_only=True)
+    @option_group
     class Options:
         """Its options."""
 

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.acquisition.table import Table
 from dipy_antipodal.corrections.state import LEFT_OUT, Request, State, StepRecord
-from dipy_antipodal.declarations import Json
+from dipy_antipodal.declarations import Json, option_group
 from dipy_antipodal.estimators.interface import Estimator
 from dipy_antipodal.io.image import Image
 from dipy_antipodal.io.runs import Sources
@@ -79,6 +78,12 @@ class Step(ABC):
         Whether it still does so under ``--without``.
     changes_values : bool
         Whether asking for it is asking for the measured values to be changed.
+    needs_axes : bool
+        Whether it must know where the voxels lie, and so may look for the brain.
+    works_in_slabs : bool
+        Whether it goes on correcting, slab by slab, while the scan is fitted.
+    caveat : str or None
+        What the report's verdict adds unless it corrected the scan.
     sentence : str or None
         What the methods say if it corrected a scan.
     references : dict of str to str
@@ -95,11 +100,14 @@ class Step(ABC):
     can_only_look: ClassVar[bool] = False
     looks_if_declined: ClassVar[bool] = False
     changes_values: ClassVar[bool] = True
+    needs_axes: ClassVar[bool] = True
+    works_in_slabs: ClassVar[bool] = False
+    caveat: ClassVar[str | None] = None
     sentence: ClassVar[str | None] = None
     references: ClassVar[dict[str, str]] = {}
     outdates: ClassVar[tuple[str, ...]] = ()
 
-    @dataclass(kw_only=True)
+    @option_group
     class Options:
         """By default a step has none."""
 
@@ -136,6 +144,12 @@ class Step(ABC):
     def files(self, request: Request) -> list[StepFile]:
         """List what it can write for this scan."""
         return []
+
+    def what_changed(
+        self, sidecar: Json, acquisition: Acquisition, request: Request
+    ) -> str | None:
+        """Name what it would now take otherwise than for a stored result."""
+        return None
 
     # With the voxels.
 

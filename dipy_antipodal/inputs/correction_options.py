@@ -1,12 +1,12 @@
 """The options of the steps, together. The command and `preprocess` both take them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, make_dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from dipy_antipodal.corrections.phase_options import PhaseOptions
 from dipy_antipodal.corrections.sequence import STEPS
-from dipy_antipodal.declarations import Option, PathLike, option
+from dipy_antipodal.declarations import Option, PathLike, option, option_group
 from dipy_antipodal.inputs.presets import (
     AUTO,
     PRESET_OPTIONS,
@@ -21,7 +21,7 @@ from dipy_antipodal.messages import AntipodalError
 PRESETS = "a raw head in one step"
 
 
-@dataclass(kw_only=True)
+@option_group
 class _PresetOptions(TableOptions):
     """`from_preset` names the options that the preset added."""
 
@@ -72,16 +72,14 @@ class _PresetOptions(TableOptions):
 
 if TYPE_CHECKING:
 
-    @dataclass(kw_only=True)
+    @option_group
     class _StepOptions(PhaseOptions):
         """Only a step itself may name its options."""
 
 else:
     # A dataclass lists the fields of its last base first.
     _OWN = dict.fromkeys(step.Options for step in reversed(STEPS))
-    _StepOptions = make_dataclass(
-        "_StepOptions", [], bases=(PhaseOptions, *_OWN), kw_only=True
-    )
+    _StepOptions = option_group(type("_StepOptions", (PhaseOptions, *_OWN), {}))
 
 
 @dataclass(kw_only=True)

@@ -1,6 +1,7 @@
 """The one loader. The fit, the checker and `preprocess` all open a scan with it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class LoadedScan:
     request: Request
     acquisition: Acquisition
 
-    @property
+    @cached_property
     def steps(self) -> list[Step]:
         """The steps that it is taken through."""
         return steps_for(self.request, self.image.grid, find_shells(self.table))
@@ -57,7 +58,7 @@ def load_scan(
     if request.names:
         with naming(image.path):
             steps = steps_for(request, image.grid, find_shells(table))
-        if not image.has_axes and any(step.name != "values" for step in steps):
+        if not image.has_axes and any(step.needs_axes for step in steps):
             change_of_frame("voxel", "world", image.affine)  # which refuses it
         for step in steps:
             acquisition = step.describe(acquisition, image, options)

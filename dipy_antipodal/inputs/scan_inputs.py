@@ -1,7 +1,7 @@
 """One scan's inputs, checked before any voxel is read: images, table and shells."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from dipy_antipodal.acquisition.table import (
     Table,
     change_of_frame,
 )
+from dipy_antipodal.corrections.sequence import STEPS
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.inputs.loader import LoadedScan, load_scan
 from dipy_antipodal.inputs.options import FitOptions
@@ -83,11 +84,6 @@ class ScanInputs(LoadedScan):
         return from_voxel @ self.acquisition.to_voxel
 
     @property
-    def checks_slices(self) -> bool:
-        """Whether its steps include the checks of gain and slices."""
-        return any(step.name == "slices" for step in self.steps)
-
-    @property
     def left_out(self) -> list[tuple[Shell, str]]:
         """The shells that get no result though none was chosen, with the reasons."""
         options = self.options
@@ -110,8 +106,9 @@ def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
     frame = options.frame
     if not read_image(files.by_role["dwi"], is_scan=True).has_axes:
         frame = frame if options.sh_frame or options.mrtrix else "bvec"
-        if not options.out_report:  # only the check for lost data makes do without axes
-            request = replace(request, checks=request.checks & {"values"})
+        if not options.out_report:
+            possible = {step.name for step in STEPS if not step.needs_axes}
+            request = replace(request, checks=request.checks & possible)
     scan = load_scan(files.by_role, options, request, frame)
 
     sources = scan.sources
@@ -120,7 +117,7 @@ def open_scan(files: ScanFiles, options: FitOptions) -> ScanInputs:
         scan.table, options.settings, options.shell_values, options.sh_order_max
     )
     return ScanInputs(
-        **vars(scan),
+        **{field.name: getattr(scan, field.name) for field in fields(scan)},
         options=options,
         files=replace(files, by_role=sources),
         noise_map=noise_map,

@@ -53,12 +53,12 @@ def make_budget(plan: Plan, threads: int) -> Budget:
     slab = _slab_size(plan)
     per_thread = _bytes_for_a_thread(plan, slab)
     memory = _fixed_bytes(plan, per_thread)
-    if plan.inputs.checks_slices:
+    if any(step.works_in_slabs for step in steps):
         # A corrected copy of the slab, and the report's second reading of it.
         per_thread += _REPAIRING_WORK
         per_thread += 2 * slab * image.n_volumes * image.working_dtype.itemsize
     fit = Cost(memory, per_thread, _bytes_to_spool(plan))
-    if any(step.name != "values" for step in steps) or plan.options.deconvolves:
+    if any(step.needs_axes for step in steps) or plan.options.deconvolves:
         fit = fit._replace(memory=memory + FINDING_BYTES * image.n_voxels)
     corrections = cost_of(steps, image.n_voxels, image.n_volumes)
     return _share_out(fit, corrections, int(plan.options.max_memory), threads, slab)
@@ -137,7 +137,7 @@ def _fixed_bytes(plan: Plan, per_thread: int) -> int:
     options = plan.options
     settings = options.settings
     fixed = sum({f.kind: f.memory for f in plan.files}.values())
-    may_repair = plan.inputs.checks_slices
+    may_repair = any(step.works_in_slabs for step in plan.inputs.steps)
     if settings.learns or settings.prior or options.noise.source or may_repair:
         learning = _LEARNING + _LEARNING_PER_VOLUME * image.n_volumes
         fixed += learning

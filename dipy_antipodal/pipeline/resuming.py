@@ -13,7 +13,6 @@ from dipy_antipodal.declarations import NIFTI_SUFFIXES, Json
 from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.inputs.requests import settings_that_ran
 from dipy_antipodal.io.image import SIGNATURE, is_damaged, read_description, read_image
-from dipy_antipodal.io.metadata import AXES
 from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.sidecar import fingerprint, has_form, name_from, read_sidecar
 from dipy_antipodal.io.staging import check_writable, recover, stamp
@@ -275,16 +274,8 @@ def _difference(sidecar: Json, plan: Plan, shell: int) -> str | None:
     volumes = plan.inputs.designs[shell].shell.volumes.tolist()
     if parameters.get("Volumes") != [v for v in volumes if v not in dropped]:
         return "another --shell"
-    acquisition = plan.inputs.acquisition
-    axis = acquisition.slice_axis
-    is_checked = plan.inputs.checks_slices
-    if is_checked and axis != sidecar.get("Quality", {}).get("SliceAxis", axis):
-        return "another slice axis"
-    if (
-        "motion" in plan.inputs.request.corrections
-        and acquisition.phase_axis is not None
-    ):
-        name = AXES[acquisition.phase_axis]
-        if name != sidecar.get("Motion", {}).get("PhaseAxis", name):
-            return "another phase-encoding axis"
+    for step in plan.inputs.steps:
+        found = step.what_changed(sidecar, plan.inputs.acquisition, plan.inputs.request)
+        if found:
+            return found
     return None

@@ -1,6 +1,6 @@
 """Hold the axes of the gradient table against the anatomy, and mend them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from dipy_antipodal.corrections.state import (
     StepRecord,
 )
 from dipy_antipodal.corrections.step import CORRECTIONS, Step
-from dipy_antipodal.declarations import Json, option
+from dipy_antipodal.declarations import Json, option, option_group
 from dipy_antipodal.io.sidecar import ScanRecord
 from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.report.html import heading, paragraph
@@ -43,7 +43,7 @@ class VerifyAxes(Step):
     looks_if_declined = True
     changes_values = False
 
-    @dataclass(kw_only=True)
+    @option_group
     class Options:
         """Its options."""
 

@@ -6,7 +6,7 @@ each run is trusted by the square of its stretch, as MRtrix3's ``dwifslpreproc``
 
 import numpy as np
 
-from dipy_antipodal.corrections.motion.prediction import Predictor
+from dipy_antipodal.corrections.prediction import Predictor
 from dipy_antipodal.geometry.field import stretches
 from dipy_antipodal.geometry.warp import Warp
 

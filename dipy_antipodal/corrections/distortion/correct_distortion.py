@@ -1,6 +1,6 @@
 """Find the field that distorts the scan, and add it to the warp."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,7 +27,14 @@ from dipy_antipodal.corrections.state import (
     StepRecord,
 )
 from dipy_antipodal.corrections.step import Cost, Headers, Step, StepFile
-from dipy_antipodal.declarations import Json, PathLike, is_set, option, output
+from dipy_antipodal.declarations import (
+    Json,
+    PathLike,
+    is_set,
+    option,
+    option_group,
+    output,
+)
 from dipy_antipodal.geometry.field import Field
 from dipy_antipodal.geometry.splines import resample
 from dipy_antipodal.geometry.warp import Warp
@@ -90,10 +97,11 @@ class CorrectDistortion(Step):
     name = "distortion"
     switch = "correct_distortion"
     word = "distortion"
+    caveat = "Susceptibility distortion was neither corrected nor checked."
     references = _REFERENCES
     outdates = _OF_DISTORTION
 
-    @dataclass(kw_only=True)
+    @option_group
     class Options:
         """Its options."""
 

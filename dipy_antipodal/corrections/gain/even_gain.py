@@ -1,6 +1,5 @@
 """Find changes of the scanner's gain, and take them out."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from dipy_antipodal.corrections.state import (
     StepRecord,
 )
 from dipy_antipodal.corrections.step import CORRECTIONS, Headers, Step
-from dipy_antipodal.declarations import Json, option
+from dipy_antipodal.declarations import Json, option, option_group
 from dipy_antipodal.scan.voxels import ConvertedVoxels, Voxels
 
 _TOO_FEW_B0S = (
@@ -44,7 +43,7 @@ class EvenGain(Step):
     can_only_look = True
     sentence = "Steps and drift in the scanner's gain were removed"
 
-    @dataclass(kw_only=True)
+    @option_group
     class Options:
         """Its options."""
 

@@ -54,6 +54,7 @@ class MendLostData(Step):
 
     name = "values"
     can_only_look = True
+    needs_axes = False
     looks_for = ("out_fod", "out_peaks", "out_tensor")
 
     def describe(self, found: Acquisition, image: Image, options: Any) -> Acquisition:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dipy_antipodal.corrections.lost_data.values import ValueCheck, is_mostly_lost
-from dipy_antipodal.corrections.motion.prediction import Predictor
+from dipy_antipodal.corrections.prediction import Predictor
 from dipy_antipodal.corrections.slices.slice_model import direction_covariance
 from dipy_antipodal.io.spool import Spool, VolumeStore
 from dipy_antipodal.scan.scan import Scan

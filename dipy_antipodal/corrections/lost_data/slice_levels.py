@@ -92,10 +92,13 @@ def _jump_of_b0(b0: np.ndarray, weighted: np.ndarray) -> float:
     if logs.shape[2] < _LEAST_PAIRS:
         return 0.0
     own, others = logs[:, 1] - logs[:, 0]
-    jump = float(np.median(own) - np.median(others))
+    in_b0 = np.median(own)
+    if abs(in_b0) <= LEAST_JUMP:  # as between most slices
+        return 0.0
+    jump = float(in_b0 - np.median(others))
     # Fluid brightens many voxels of a b0, but not those of the purest tissue.
     before, now = np.quantile(logs[0] - logs[1], _PUREST, axis=1)
-    sizes = np.sign(jump) * np.array([jump, np.median(own), now - before])
+    sizes = np.sign(jump) * np.array([jump, in_b0, now - before])
     is_sudden = sizes.min() > max(LEAST_JUMP, _SAME_JUMP * abs(jump))
     is_shared = np.mean(own * jump > 0) > _MOST_VOXELS
     return jump if is_sudden and is_shared else 0.0

@@ -173,13 +173,15 @@ def _thinned(scan: Scan, axis: int, volume: int) -> np.ndarray:
     image = np.moveaxis(scan.voxels.volume(volume), axis, 0)
     step = math.ceil(math.sqrt(image[0].size / _VOXELS_IN_A_SLICE))
     with np.errstate(over="ignore"):
-        return image[:, ::step, ::step].astype(np.float32).reshape(len(image), -1)
+        thinned = image[:, ::step, ::step].astype(np.float32, order="C")
+    return thinned.reshape(len(image), -1)
 
 
 def _structure(image: np.ndarray) -> float:
     """Return the correlation of voxels that lie two apart. Noise has none."""
-    values = np.where(np.abs(image) < 1e18, image, 0).astype(float).ravel()
-    values = np.minimum(np.abs(values), np.quantile(np.abs(values[::7]), 0.99))
+    sizes = np.abs(image).ravel()
+    sizes[~(sizes < 1e18)] = 0
+    values = np.minimum(sizes, np.quantile(sizes[::7], 0.99), dtype=float)
     values -= values.mean()
     power = values @ values
     return float(values[2:] @ values[:-2] / power) if power > 0 else 0.0
@@ -214,17 +216,21 @@ def _slice_means(scan: Scan, axis: int) -> _Means:
     weights = squares + 1e-6
     weights /= weights.sum(axis=1, keepdims=True)
 
+    is_tissue = reference > bright / 4
+    limit = _ABSURD * bright
+
     def measure(volume: int) -> tuple[np.ndarray, float, float]:
         image = read(volume)
-        is_finite = np.isfinite(image)
-        limit = _ABSURD * bright
-        image = np.clip(np.where(is_finite, image, 0).astype(float), -limit, limit)
-        rows = [np.sum(weights * image, axis=1), image.mean(axis=1)]
-        is_zero = _in_runs(is_finite & (image == 0)) & (reference > bright / 4)
-        rows += [np.sum(weights, axis=1, where=one) for one in (~is_finite, is_zero)]
-        large = image[np.abs(image) > bright / 2]
-        negative = np.count_nonzero(large < 0) / max(len(large), 1)
-        return np.array(rows), negative, float(np.abs(image).mean())
+        is_missing = ~np.isfinite(image)
+        is_zero = _in_runs(image == 0) & is_tissue
+        image[is_missing] = 0
+        image = np.clip(image, -limit, limit, dtype=float)
+        rows = [np.einsum("ij,ij->i", weights, image), image.mean(axis=1)]
+        rows += [np.sum(weights, 1, where=one) for one in (is_missing, is_zero)]
+        sizes = np.abs(image)
+        n_large = int(np.count_nonzero(sizes > bright / 2))
+        negative = int(np.count_nonzero(image < -bright / 2)) / max(n_large, 1)
+        return np.array(rows), negative, float(sizes.mean())
 
     by_slice = np.zeros((4, len(reference), scan.n_volumes))
     by_volume = np.zeros((2, scan.n_volumes))

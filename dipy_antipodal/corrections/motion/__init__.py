@@ -6,7 +6,6 @@ docs/method.md gives the method. Read the files in this order:
 
 - `align_volumes.py` is the step.
 - `movement.py` holds its result.
-- `prediction.py` predicts a volume from the others of its shell.
 - `alignment.py` aligns the volumes of each shell with each other, and likewise the b0s.
 - `anchoring.py` ties those groups together, and parts motion from eddy currents.
 - `matching.py` compares two groups' images, where time ties them only loosely.

@@ -1,6 +1,6 @@
 """Find head motion and eddy currents, and add them to the warp."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,7 +24,7 @@ from dipy_antipodal.corrections.state import (
     StepRecord,
 )
 from dipy_antipodal.corrections.step import CORRECTIONS, Cost, Step, StepFile
-from dipy_antipodal.declarations import Json, PathLike, option, output
+from dipy_antipodal.declarations import Json, PathLike, option, option_group, output
 from dipy_antipodal.geometry.poses import framewise_displacements
 from dipy_antipodal.geometry.warp import Warp
 from dipy_antipodal.io.image import Image
@@ -63,7 +63,7 @@ class AlignVolumes(Step):
         )
     }
 
-    @dataclass(kw_only=True)
+    @option_group
     class Options:
         """Its options."""
 
@@ -116,6 +116,16 @@ class AlignVolumes(Step):
         """List the table of the head's positions."""
         return [StepFile("out_motion", _table, "{model}_desc-motion_timeseries")]
 
+    def what_changed(
+        self, sidecar: Json, acquisition: Acquisition, request: Request
+    ) -> str | None:
+        """Compare the phase-encoding axis, if one is stated and shapes the result."""
+        if self.name not in request.corrections or acquisition.phase_axis is None:
+            return None
+        stored = sidecar.get("Motion", {}).get("PhaseAxis")
+        is_same = stored in (None, AXES[acquisition.phase_axis])
+        return None if is_same else "another phase-encoding axis"
+
     def run(self, state: State) -> State:
         """Find the motion, and have it corrected if that is asked and worth it."""
         request = state.request
@@ -132,7 +142,7 @@ class AlignVolumes(Step):
         state = state.having(motion)
         if self.name not in request.corrections:
             return state.after(self.name, _uncorrected(motion, _facts(state, False)))
-        if self.name in request.optional and not (motion.has_settled or runs_lie_apart):
+        if not (motion.has_settled or runs_lie_apart or request.insists_on(self.name)):
             return state.after(self.name, self._unsettled())
         if motion.has_unlike_runs and "distortion" in request.corrections:
             raise AntipodalError(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_antipodal.corrections.motion.prediction import Predictor
+from dipy_antipodal.corrections.prediction import Predictor
 from dipy_antipodal.geometry.poses import (
     RIGID_CHANGES,
     Poses,

@@ -8,7 +8,7 @@ import numpy as np
 from dipy_antipodal.corrections.distortion.blending import Blender
 from dipy_antipodal.corrections.motion.alignment import Group
 from dipy_antipodal.corrections.motion.estimation import groups_of
-from dipy_antipodal.corrections.motion.prediction import Predictor
+from dipy_antipodal.corrections.prediction import Predictor
 from dipy_antipodal.corrections.slices.slice_model import LEAST_CHANGE
 from dipy_antipodal.geometry.warp import Warp
 from dipy_antipodal.io.spool import Spool, StoredVoxels, VolumeStore

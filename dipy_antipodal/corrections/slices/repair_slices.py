@@ -1,6 +1,6 @@
 """Put predictions in place of bad slices, and say what became of each."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,10 +16,11 @@ from dipy_antipodal.corrections.state import (
     StepRecord,
 )
 from dipy_antipodal.corrections.step import CORRECTIONS, Step
-from dipy_antipodal.declarations import Json, option
+from dipy_antipodal.declarations import Json, option, option_group
 from dipy_antipodal.estimators.interface import Estimator
 from dipy_antipodal.messages import named
 from dipy_antipodal.report.planes import Geometry
+from dipy_antipodal.scan.scan import Acquisition
 
 _MOST_LISTED = 5
 _MAY_BE_MOTION = (
@@ -35,9 +36,10 @@ class RepairSlices(Step):
     switch = "repair"
     word = "repair"
     can_only_look = True
+    works_in_slabs = True
     sentence = "Outlying slices were replaced by predictions from the other volumes"
 
-    @dataclass(kw_only=True)
+    @option_group
     class Options:
         """Its options."""
 
@@ -54,6 +56,15 @@ class RepairSlices(Step):
         if self.name in request.corrections:
             return {"comparison", "volumes"}
         return {"comparison"}
+
+    def what_changed(
+        self, sidecar: Json, acquisition: Acquisition, request: Request
+    ) -> str | None:
+        """Compare the slice axis."""
+        stored = sidecar.get("Quality", {}).get("SliceAxis")
+        return (
+            None if stored in (None, acquisition.slice_axis) else "another slice axis"
+        )
 
     def run(self, state: State) -> State:
         """Repair the slices if that is asked and still due, and record them all."""

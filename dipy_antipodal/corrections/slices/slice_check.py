@@ -76,8 +76,8 @@ class SliceCheck:
     @property
     def bad_volumes(self) -> list[int]:
         """The volumes in which most of the checked slices are flagged."""
-        checked = np.isfinite(self.scores).sum(axis=0)
-        return np.flatnonzero(2 * self.flagged.sum(axis=0) > checked).tolist()
+        is_bad = is_mostly_bad(self.flagged, np.isfinite(self.scores))
+        return np.flatnonzero(is_bad).tolist()
 
     @property
     def lost_slices(self) -> list[int]:

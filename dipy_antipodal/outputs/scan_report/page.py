@@ -260,8 +260,8 @@ def _verdict(records: Records, warnings: list[str]) -> str:
     """Say in plain words what is wrong. `warnings` are the fit's others."""
     level, headline = _headline(records, bool(warnings))
     lines = [*faults_in(records).values(), *(f"Warning: {text}" for text in warnings)]
-    if "distortion" not in records or records["distortion"].status != CORRECTED:
-        lines.append("Susceptibility distortion was neither corrected nor checked.")
+    corrected = [name for name in records if records[name].status == CORRECTED]
+    lines += [s.caveat for s in STEPS if s.caveat and s.name not in corrected]
     return verdict_box(level, headline, lines)
 
 
