@@ -5,6 +5,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from dipy_antipodal import antipodal_gradient_table
@@ -74,3 +75,16 @@ def distorted(polarity, turned=False):
         return np.array(list(signals)) * np.exp(places @ [0.005, -0.002, 0.006])
 
     return simulate_head.distorted(signal_at, points, polarity).T.reshape(*GRID, -1)
+
+
+MAP_GRID = (42, 50, 31)
+
+
+def gradient_echo():
+    """A field map's affine, points and magnitude. The head lay 4 mm away."""
+    affine = AFFINE @ np.diag([0.9, 0.9, 1.1, 1])
+    points = nib.affines.apply_affine(affine, np.indices(MAP_GRID).reshape(3, -1).T)
+    points -= [3, 0, -2.5]
+    voxels = nib.affines.apply_affine(np.linalg.inv(AFFINE), points).T
+    magnitude = ndimage.map_coordinates(still_signal()[..., 1:6].mean(-1), voxels)
+    return affine, points, magnitude

@@ -3,14 +3,18 @@
 import csv
 import json
 import os
+import re
 import shutil
 import subprocess
 from importlib.resources import files
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from helpers import ROOT, files_in
+from dipy_antipodal import antipodal_gradient_table
+from examples.simulate_head import READOUT
+from helpers import LAS, ROOT, files_in, save, write_scan
 
 STUDIES = ROOT / "tests" / "studies"
 DERIVATIVE = Path("study/derivatives/dipy-antipodal")
@@ -35,6 +39,35 @@ def add_series(name, case, **metadata):
         shutil.copy(path, f"{place(name)}{path.name.removeprefix('dwi')}")
     if metadata:
         place(name).with_suffix(".json").write_text(json.dumps(metadata))
+
+
+def put(name, values=None, gtab=None, affine=LAS, way="j-", **keys):
+    """Write an image such as "ses-a/fmap/dir-PA_epi" into sub-01, and return its path.
+
+    Only its header is of use if it has no `values`. A key given as None is left out.
+    """
+    *folders, own = name.split("/")
+    stem = "_".join(["sub-01", *folders[:-1], own])
+    path = Path("study/sub-01", *folders, f"{stem}.nii")
+    if values is None:
+        gtab = antipodal_gradient_table(4, 1000) if name.endswith("_dwi") else None
+        values = np.ones((8, 8, 8, 16 if gtab else 1), np.float32)
+    if gtab is None:
+        save(path, values, affine)
+    else:
+        write_scan(path, values, gtab, affine)
+    keys = {"PhaseEncodingDirection": way, "TotalReadoutTime": READOUT} | keys
+    stated = {key: value for key, value in keys.items() if value is not None}
+    path.with_suffix(".json").write_text(json.dumps(stated))
+    return path
+
+
+def dry_run(fit, *flags):
+    """Return what --dry_run says of each series, by its name without sub-01."""
+    said = fit("study", "--bids", "--preset", "study", "--dry_run", *flags).out
+    paragraphs = re.split(r"^study/\S*/sub-01_", said, flags=re.M)[1:]
+    texts = (text.replace("sub-01_", "").split(".nii ", 1) for text in paragraphs)
+    return dict(texts)
 
 
 def images_in(folder=DERIVATIVE):

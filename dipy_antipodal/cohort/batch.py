@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dipy_antipodal.cohort.bids_study import BidsCohort
 from dipy_antipodal.cohort.differences import warn_of_differences
+from dipy_antipodal.cohort.dry_run import print_plans
 from dipy_antipodal.cohort.jobs import run_in_processes
 from dipy_antipodal.cohort.output_folder import (
     Result,
@@ -14,6 +15,7 @@ from dipy_antipodal.cohort.output_folder import (
     results_in,
     warn_of_old_defaults,
 )
+from dipy_antipodal.cohort.patterns import Match
 from dipy_antipodal.cohort.scans import Cohort, why_skipped
 from dipy_antipodal.cohort.summary import (
     check_summary,
@@ -23,7 +25,7 @@ from dipy_antipodal.cohort.summary import (
     write_summary,
 )
 from dipy_antipodal.inputs.options import FitOptions
-from dipy_antipodal.messages import collect, logger, replay
+from dipy_antipodal.messages import AntipodalError, collect, logger, replay
 from dipy_antipodal.outputs.plan import Plan
 from dipy_antipodal.pipeline.budget import allowed_cpus
 from dipy_antipodal.pipeline.ledger import Ledger, Outcome
@@ -35,14 +37,9 @@ def fit_cohort(options: FitOptions) -> dict[str, list[str]]:
     with collect() as messages:
         cohort = BidsCohort(options) if options.bids else Cohort(options)
     replay(messages)
-    ledger = Ledger(cohort.is_batch)
+    ledger = Ledger(cohort.is_batch, is_quiet=options.dry_run)
     own_outputs = cohort.own_outputs
-    for scan in cohort.scans:
-        with ledger.planning(cohort.runs_of(scan)):
-            if cohort.is_batch and (reason := why_skipped(cohort, scan, options)):
-                ledger.skip(scan.path, reason)
-            else:
-                ledger.plan(cohort.files_of(scan), options)
+    _plan(cohort.scans, cohort, ledger, options)
     ledger.refuse_overlap(cohort.named_files(), own_outputs)
     summary, methods = own_outputs.get("summary"), own_outputs.get("methods")
     for path in filter(None, (summary, methods)):
@@ -51,11 +48,15 @@ def fit_cohort(options: FitOptions) -> dict[str, list[str]]:
         refuse_old_defaults(results_in(cohort.out_dir, cohort.result_patterns), options)
 
     due = ledger.due()
+    if options.dry_run:
+        print_plans(ledger, due, cohort.serving)
+        ledger.raise_failures()
+        return {}
     if due or ledger.resumed or summary:
         cohort.begin()
-    with closing(run_plans(due, options)) as outcomes:
-        for number, outcome in outcomes:
-            ledger.record(due[number], outcome)
+    if apart := _carry_out(due, cohort, ledger, options):
+        _plan(apart, cohort, ledger, options)
+        _carry_out(ledger.due(), cohort, ledger, options)
 
     results = gather_results(ledger, _earlier_results(cohort, summary))
     warn_of_old_defaults(results, options)
@@ -68,6 +69,39 @@ def fit_cohort(options: FitOptions) -> dict[str, list[str]]:
         write_index(index, results)
     ledger.close()
     return ledger.outputs() | {kind: [str(path)] for kind, path in own_outputs.items()}
+
+
+def _plan(
+    scans: list[Match], cohort: Cohort, ledger: Ledger, options: FitOptions
+) -> None:
+    for scan in scans:
+        apart = []
+        with ledger.planning(cohort.runs_of(scan)):
+            if cohort.is_batch and (reason := why_skipped(cohort, scan, options)):
+                ledger.skip(scan.path, reason)
+                continue
+            try:
+                ledger.plan(cohort.files_of(scan), options)
+            except AntipodalError as error:
+                if not (apart := cohort.separate(scan.path, str(error))):
+                    raise
+        _plan(apart, cohort, ledger, options)
+
+
+def _carry_out(
+    due: list[Plan], cohort: Cohort, ledger: Ledger, options: FitOptions
+) -> list[Match]:
+    """Run some plans. Return the runs that failed together, and may do better apart."""
+    apart = []
+    with closing(run_plans(due, options)) as outcomes:
+        for number, outcome in outcomes:
+            plan = due[number]
+            runs = outcome.error and cohort.separate(plan.inputs.path, outcome.error)
+            if runs:
+                apart += runs
+            else:
+                ledger.record(plan, outcome)
+    return apart
 
 
 def _earlier_results(cohort: Cohort, summary: Path | None) -> list[Result]:

@@ -1,48 +1,52 @@
 """The scans of a BIDS dataset: which were asked for, and which runs are one scan."""
 
-import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
-from dipy_antipodal.cohort.field_links import FieldLinks
+from dipy_antipodal.cohort.field_links import (
+    Kind,
+    Offer,
+    as_candidates,
+    in_order,
+    match_partners,
+    offers_for,
+)
+from dipy_antipodal.cohort.joined_runs import (
+    Parts,
+    find_parts,
+    names_of,
+    shared_name,
+    sharing_an_id,
+)
 from dipy_antipodal.cohort.patterns import Match, Pattern, pair_by_entities
 from dipy_antipodal.cohort.scans import Cohort
-from dipy_antipodal.corrections.motion.movement import LEAST_DIRECTIONS
+from dipy_antipodal.cohort.series import Series, Study
+from dipy_antipodal.corrections.distortion.candidates import CANDIDATES
 from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.inputs.requests import request_of
 from dipy_antipodal.inputs.scan_inputs import ScanFiles
 from dipy_antipodal.io import bids
 from dipy_antipodal.io.bids import check_derivative, describe_derivative
+from dipy_antipodal.io.companions import unlike_timings
 from dipy_antipodal.io.image import SIGNATURE
-from dipy_antipodal.io.numbers import read_numbers
 from dipy_antipodal.io.runs import role_in_run
-from dipy_antipodal.messages import AntipodalError, inform, is_level, listed, warn
-
-# What each key of the metadata is, and by what share it may differ between runs.
-_TIMINGS = {"EchoTime": ("echo time", 0.02), "RepetitionTime": ("repetition time", 0.2)}
-
-
-class _Acquisition(NamedTuple):
-    """Runs that belong together."""
-
-    runs: list[Path]
-    name: str  # what its results' names start with
+from dipy_antipodal.messages import AntipodalError, inform, listed, warn
 
 
 class BidsCohort(Cohort):
     """The diffusion scans of a BIDS dataset. A joined scan goes by its first run."""
 
     def __init__(self, options: FitOptions) -> None:
-        self._joined: dict[Path, _Acquisition] = {}
-        self._faults: dict[Path, str] = {}  # by folder
-        self._fields: dict[Path, dict[str, Path]] = {}  # each scan's files, by role
-        self._field_faults: dict[Path, str] = {}
-        self._opposed_names: dict[Path, str] = {}
         self._corrects_distortion = "distortion" in request_of(options).corrections
+        self._faults: dict[Path, str] = {}  # why a scan cannot be planned
+        self._parts: dict[Path, Parts] = {}  # what --join_runs has found
+        self._names: dict[Series, str] = {}  # of the scans that have several runs
+        self._offers: dict[Series, list[Offer]] = {}  # for each scan's field
+        self._partners: dict[Series, Series] = {}
+        self._opposed: dict[Series, Series] = {}  # the runs that join as reverse ones
+        self._not_joined: dict[Series, str] = {}  # why a partner does not
         super().__init__(options)
         if not str(options.out_dir):
             self.out_dir = self.source / "derivatives" / SIGNATURE
@@ -59,116 +63,132 @@ class BidsCohort(Cohort):
         paths = _select_scans(
             root, bids.find_scans(root), options.participant_label, options.session_id
         )
-        self._dataset = dataset = bids.Inheritance(root)
+        self._study = Study(root, options.b0_threshold)
+        scans = [self._study[path] for path in paths]
         if options.join_runs:
-            self._faults = _unreadable_metadata(dataset, paths)
-            sound = [path for path in paths if path.parent not in self._faults]
-            self._joined = {a.runs[0]: a for a in _find_acquisitions(dataset, sound)}
-            if not self._joined:
-                inform("No runs share a MultipartID, so --join_runs joins nothing.")
+            self._join_runs(scans)
         else:
-            _note_unjoined_runs(dataset, paths)
-        later = {run for joined in self._joined.values() for run in joined.runs[1:]}
-        later |= self._link_fields([path for path in paths if path not in later])
-        return [Match(p, p.parent.relative_to(root)) for p in paths if p not in later]
+            _note_unjoined_runs(scans)
+        if not options.sources.keys() & {"reverse", "fieldmap"}:
+            self._link_fields([s for s in scans if s.path not in self.serving])
+        return [self._match(path) for path in paths if path not in self.serving]
 
-    def _link_fields(self, scans: list[Path]) -> set[Path]:
-        """Find what shows each scan's distortion. Return the runs that only serve."""
-        options = self._options
-        if options.sources.keys() & {"reverse", "fieldmap"}:
-            return set()
-        links = FieldLinks(self.source, self._dataset)
+    def _match(self, path: Path) -> Match:
+        return Match(path, path.parent.relative_to(self.source))
+
+    def _join_runs(self, scans: list[Series]) -> None:
+        faults = {s.path.parent: fault for s in scans if (fault := _unreadable(s))}
         for scan in scans:
-            try:
-                self._fields[scan] = links.files_for(scan)
-            except AntipodalError as error:
-                self._field_faults[scan] = str(error)
+            if fault := faults.get(scan.path.parent):
+                self._faults[scan.path] = f"Cannot tell which runs to join: {fault}"
+        sound = [scan for scan in scans if scan.path not in self._faults]
+        found = find_parts(sound, self._corrects_distortion)
+        self._parts = {parts.runs[0].path: parts for parts in found}
+        joined = [parts for parts in found if len(parts.runs) > 1]
+        if not joined:
+            inform("No runs belong together, so --join_runs joins nothing.")
+        self._names = names_of(joined, sound)
+        for first, *others in (parts.runs for parts in joined):
+            self.serving |= {run.path: first.path for run in others}
+
+    def _link_fields(self, scans: list[Series]) -> None:
+        """Find what may show each scan's distortion, and which runs only serve."""
+        offers = {}
+        for scan in scans:
+            if not (fault := _unreadable(scan)):
+                runs = [self._study[run] for run in self.runs_of(Match(scan.path))]
+                offers[scan] = offers_for(runs, self._study.showing_fields(scan.path))
+            elif self._corrects_distortion:
+                cause = f"Cannot tell what shows its distortion: {fault}"
+                self._faults.setdefault(scan.path, cause)
         if not self._corrects_distortion:
-            _note_uncorrected([scan for scan, files in self._fields.items() if files])
-            self._fields, self._field_faults = {}, {}
-            return set()
+            _note_uncorrected(offers)
+            return
 
-        absorbed = set()
-        for scan in sorted(self._fields, key=self._fullest_first):
-            files = self._fields[scan]
-            reverse = files.get("reverse")
-            if scan in absorbed or reverse is None:
-                continue
-            if reverse in self.runs_of(Match(scan)):  # --join_runs has joined them
-                files.clear()
-            elif self._can_absorb(scan, reverse):
-                absorbed.add(reverse)
-                if self._n_weighted(reverse) >= LEAST_DIRECTIONS:
-                    self._opposed_names[scan] = _shared_name([scan, reverse])
-            else:
-                files["epi"] = files.pop("reverse")
-        _keep_names_apart(self._opposed_names, [s for s in scans if s not in absorbed])
-        return absorbed
+        self._offers = offers
+        self._partners = match_partners(offers)
+        for scan in sorted(offers, key=lambda scan: (not scan.is_whole_run, scan.path)):
+            partner = self._partners.get(scan)
+            if partner in offers and scan.path not in self.serving:
+                self._take_partner(scan, partner)
+        # Opposed runs share their name, unless another scan would then have it too.
+        names = {s: shared_name([s, other]) for s, other in self._opposed.items()}
+        left = [scan for scan in scans if scan.path not in self.serving]
+        uses = Counter(names.get(s) or self._bids_name(Match(s.path)) for s in left)
+        self._names |= {scan: name for scan, name in names.items() if uses[name] == 1}
 
-    def _can_absorb(self, scan: Path, reverse: Path) -> bool:
-        """Tell whether two lone runs are each other's only partner."""
-        if scan in self._joined or reverse in self._joined:
-            return False
-        back = self._fields.get(reverse)
-        return back is not None and back.get("reverse", scan) == scan
+    def _take_partner(self, scan: Series, partner: Series) -> None:
+        """Let an opposed run join a scan, or only serve it if that run is short."""
+        ranked = in_order(self._offers[scan], partner)
+        first = ranked[0] if ranked and ranked[0].series is partner else None
+        if not (first and first.rank and first.rank.kind == Kind.OPPOSED):
+            return
+        if partner.path in self.serving or partner in self._names:
+            return
+        if not partner.is_whole_run:
+            self.serving[partner.path] = scan.path
+        elif timings := unlike_timings({s.name: s.keys for s in (scan, partner)}):
+            self._not_joined |= dict.fromkeys((scan, partner), timings)
+        elif scan.is_whole_run and scan not in self._names:
+            self.serving[partner.path] = scan.path
+            self._opposed[scan] = partner
 
-    def _n_weighted(self, run: Path) -> int:
-        try:
-            bvals = read_numbers(self._dataset.nearest(run, ".bval"))
-        except AntipodalError:
-            return 0
-        return int((bvals > self._options.b0_threshold).sum())
-
-    def _fullest_first(self, run: Path) -> tuple[bool, Path]:
-        return self._n_weighted(run) < LEAST_DIRECTIONS, run
+    def separate(self, path: Path, error: str) -> list[Match]:
+        """Take two opposed runs apart, since they failed as one scan."""
+        scan = self._study[path]
+        partner = self._opposed.pop(scan, None)
+        if partner is None:
+            return []
+        del self.serving[partner.path]
+        self._names.pop(scan, None)
+        reason = f"{scan.name} and {partner.name} failed as one scan. {error}"
+        self._not_joined |= dict.fromkeys((scan, partner), reason)
+        return [self._match(path), self._match(partner.path)]
 
     def files_of(self, scan: Match) -> ScanFiles:
-        """Gather all of a scan's files, with those that show its distortion."""
-        if fault := self._field_faults.get(scan.path):
-            raise AntipodalError(f"Cannot tell what shows its distortion: {fault}")
+        """Gather all of a scan's files, with those that may show its distortion."""
         found = super().files_of(scan)
-        fields = dict(self._fields.get(scan.path, {}))
-        if fields:
-            inform(
-                f"For its distortion, taking {listed(p.name for p in fields.values())}."
-            )
-        for role in {"reverse", "epi"} & fields.keys():
-            for table in ("bval", "bvec") if role == "reverse" else ("bval",):
-                with suppress(AntipodalError):  # a reverse b0 needs none
-                    path = self._dataset.nearest(fields[role], f".{table}")
-                    fields[f"{role}_{table}"] = path
-        return replace(found, by_role=found.by_role | fields)
+        series = self._study[scan.path]
+        if reason := self._not_joined.get(series):
+            warn(reason)
+        candidates = as_candidates(
+            self._offers.get(series, []),
+            self._partners.get(series),
+            series in self._opposed,
+        )
+        if not candidates:
+            return found
+        files = found.by_role | candidates[0].files | {CANDIDATES: candidates}
+        return replace(found, by_role=files)
 
     def runs_of(self, scan: Match) -> list[Path]:
         """List the images that make up a scan."""
-        joined = self._joined.get(scan.path)
-        return joined.runs if joined else [scan.path]
+        parts = self._parts.get(scan.path)
+        return [run.path for run in parts.runs] if parts else [scan.path]
 
     def series_files(self, scan: Match) -> dict[str, Path]:
         """Gather each run's image and the gradient files that it inherits."""
-        if fault := self._faults.get(scan.path.parent):
-            raise AntipodalError(f"Cannot tell which runs to join: {fault}")
+        if fault := self._faults.get(scan.path):
+            raise AntipodalError(fault)
         files = {}
         runs = self.runs_of(scan)
         for number, run in enumerate(runs):
             files[role_in_run("dwi", number)] = run
             for role in ("bval", "bvec"):
-                found = self._dataset.nearest(run, f".{role}")
+                found = self._study.inheritance.nearest(run, f".{role}")
                 files[role_in_run(role, number)] = found
         if len(runs) > 1:
             inform(f"Joining {listed(run.name for run in runs)}.")
-            if not self._corrects_distortion:
-                _warn_of_different_phase_encodings(self._dataset, runs)
-            _warn_of_different_timings(self._dataset, runs)
+        if parts := self._parts.get(scan.path):
+            for warning in parts.warnings:
+                warn(warning)
         return files
 
     def _map(self, pattern: Pattern, scan: Match) -> Path:
         return pair_by_entities(pattern, scan, is_alone=self._is_alone(scan))
 
     def _bids_name(self, scan: Match) -> str:
-        joined = self._joined.get(scan.path)
-        own = self._opposed_names.get(scan.path) or bids.source_name(scan.path)
-        return joined.name if joined else own
+        return self._names.get(self._study[scan.path]) or bids.source_name(scan.path)
 
     def begin(self) -> None:
         """Write the files that describe the derivative as a whole."""
@@ -208,116 +228,39 @@ def _with_labels(
     return kept
 
 
-def _find_acquisitions(
-    dataset: bids.Inheritance, scans: list[Path]
-) -> list[_Acquisition]:
-    """Group the runs that share a folder and a MultipartID. Lone runs are left out."""
-    groups: dict[tuple[Path, str], list[Path]] = defaultdict(list)
-    for scan in sorted(scans, key=_in_natural_order):
-        identifier = dataset.metadata(scan).get("MultipartID")
-        if identifier not in (None, ""):
-            groups[scan.parent, str(identifier)].append(scan)
-    groups = {key: runs for key, runs in groups.items() if len(runs) > 1}
-    joined = {run for runs in groups.values() for run in runs}
-    uses = Counter(_shared_name(runs) for runs in groups.values())
-    uses.update(bids.source_name(scan) for scan in scans if scan not in joined)
-    found = []
-    for (_, identifier), runs in groups.items():
-        name = _shared_name(runs)
-        if uses[name] != 1:
-            name = bids.with_acq_label(name, identifier)
-        found.append(_Acquisition(runs, name))
-    return found
+def _unreadable(scan: Series) -> str | None:
+    """Say why a scan's JSON metadata cannot be read, if so."""
+    try:
+        _ = scan.keys
+    except AntipodalError as error:
+        return str(error)
+    return None
 
 
-def _unreadable_metadata(
-    dataset: bids.Inheritance, scans: list[Path]
-) -> dict[Path, str]:
-    """Return the error for each folder in which a scan's JSON cannot be read."""
-    faults = {}
-    for scan in scans:
-        try:
-            dataset.metadata(scan)
-        except AntipodalError as error:
-            faults[scan.parent] = str(error)
-    return faults
-
-
-def _in_natural_order(scan: Path) -> str:
-    """Sort run-2 before run-10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), str(scan))
-
-
-def _shared_name(runs: list[Path]) -> str:
-    """Keep the entities that all runs have, such as sub-01 but not run-1."""
-    names = [bids.source_name(run).split("_") for run in runs]
-    return "_".join(part for part in names[0] if all(part in name for name in names))
-
-
-def _keep_names_apart(names: dict[Path, str], scans: list[Path]) -> None:
-    """Take back the shorter `names` that two scans would share."""
-    uses = Counter(names.get(scan) or bids.source_name(scan) for scan in scans)
-    for scan in [scan for scan, name in names.items() if uses[name] > 1]:
-        del names[scan]
-
-
-def _note_uncorrected(scans: list[Path]) -> None:
-    if scans:
+def _note_uncorrected(offers: dict[Series, list[Offer]]) -> None:
+    names = [
+        scan.name
+        for scan, own in offers.items()
+        if any(offer.rank and not offer.is_guess for offer in own)
+    ]
+    if names:
         inform(
             "Susceptibility distortion is not corrected, although these scans have a "
-            f"field map or an opposed run: {listed((s.name for s in scans), most=3)}. "
-            "Add --correct_distortion."
+            f"field map or an opposed run: {listed(names, most=3)}. Add "
+            "--correct_distortion."
         )
 
 
-def _note_unjoined_runs(dataset: bids.Inheritance, scans: list[Path]) -> None:
+def _note_unjoined_runs(scans: list[Series]) -> None:
     """Say so if runs that belong together are about to be fitted apart."""
     try:
-        acquisitions = _find_acquisitions(dataset, scans)
+        groups = sharing_an_id(scans).values()
     except AntipodalError as error:  # the fit itself needs none of these files
         warn(f"Cannot tell whether any runs belong together: {error}")
         return
-    if acquisitions:
-        runs = listed(run.name for found in acquisitions for run in found.runs)
+    if groups:
+        runs = listed(run.name for group in groups for run in group)
         inform(
             "Runs that share a MultipartID belong together, but are fitted apart. Add "
             f"--join_runs to fit each set as one scan: {runs}."
         )
-
-
-def _warn_of_different_phase_encodings(
-    dataset: bids.Inheritance, runs: list[Path]
-) -> None:
-    """Warn if joined runs are distorted differently."""
-    metadata = {run.name: dataset.metadata(run) for run in runs}
-    directions = {
-        name: keys.get("PhaseEncodingDirection") or keys.get("PhaseEncodingAxis")
-        for name, keys in metadata.items()
-    }
-    if not all("PhaseEncodingDirection" in keys for keys in metadata.values()):
-        # Some give no polarity, so only their axes can be compared.
-        axes = {name: str(found)[0] for name, found in directions.items() if found}
-        directions = dict(axes) if len(set(axes.values())) > 1 else {}
-    stated = [direction for direction in directions.values() if direction]
-    if len(stated) < 2:
-        directions = {run.name: bids.label(run, "dir") for run in runs}
-    known = {name: str(found) for name, found in directions.items() if found}
-    if len(set(known.values())) > 1:
-        each = listed(f"{name} has {found}" for name, found in known.items())
-        warn(
-            "The joined runs differ in phase encoding, so their distortions differ "
-            f"unless they have been corrected: {each}. See --correct_distortion."
-        )
-
-
-def _warn_of_different_timings(dataset: bids.Inheritance, runs: list[Path]) -> None:
-    """Warn if joined runs have other contrasts between their tissues."""
-    for key, (name, tolerance) in _TIMINGS.items():
-        stated = {run.name: dataset.metadata(run).get(key) for run in runs}
-        times = {run: time for run, time in stated.items() if is_level(time) and time}
-        if times and max(times.values()) > (1 + tolerance) * min(times.values()):
-            each = listed(f"{run} has {1000 * t:g} ms" for run, t in times.items())
-            warn(
-                f"The joined runs differ in {name} ({key}): {each}. That changes the "
-                "contrast between tissues, which no correction of gain undoes."
-            )

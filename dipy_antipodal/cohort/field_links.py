@@ -1,103 +1,287 @@
-"""Which images of a BIDS session show a scan's distortion.
+"""Gather the images of a participant that could show a scan's field, and rank them.
 
-As in QSIPrep, ``B0FieldSource`` is followed first, and then ``IntendedFor``. A scan
-that has neither takes an opposed run from its own folder. Among what is linked, an
-opposed run is preferred to an ``_epi`` image, and that to a field map.
+Only names, headers and small files are read. The ranking says what is tried first; the
+images themselves then settle what is used.
 """
 
+import math
+from enum import IntEnum
 from pathlib import Path
+from typing import NamedTuple
 
-from dipy_antipodal.declarations import NIFTI_SUFFIXES
-from dipy_antipodal.io import bids
-from dipy_antipodal.io.companions import Companion
-from dipy_antipodal.io.image import read_image
+from dipy_antipodal.cohort.series import MAPS, Series
+from dipy_antipodal.corrections.distortion.field_files import beside_field_map
+from dipy_antipodal.corrections.distortion.sources import Candidate
+from dipy_antipodal.io.companions import shims_agree, unlike_timings
+from dipy_antipodal.messages import AntipodalError, listed
 
-
-class FieldLinks:
-    """Looks through the sessions of the dataset at `root`."""
-
-    def __init__(self, root: Path, dataset: bids.Inheritance) -> None:
-        self._root = root
-        self._dataset = dataset
-
-    def files_for(self, scan: Path) -> dict[str, Path]:
-        """Return the images by role, with an opposed run as ``reverse``."""
-        runs = _images(scan.parent, ["dwi"])
-        maps = _images(scan.parent.parent / "fmap", bids.FIELD_SUFFIXES)
-        linked = self._linked(scan, [*runs, *maps])
-        if not linked:
-            linked = [run for run in runs if self._has_same_shim(scan, run)]
-        by_suffix: dict[str, list[Path]] = {}
-        for path in linked:
-            by_suffix.setdefault(bids.suffix_of(path), []).append(path)
-
-        opposed = [p for p in by_suffix.get("dwi", ()) if self._is_opposed(scan, p)]
-        if opposed:
-            return {"reverse": _most_alike(scan, opposed)}
-        epis = [p for p in by_suffix.get("epi", ()) if self._may_be_opposed(scan, p)]
-        if epis:
-            return {"epi": _most_alike(scan, epis)}
-        for suffix in ("fieldmap", "phasediff", "phase1"):
-            if suffix in by_suffix:
-                return {"fieldmap": _most_alike(scan, by_suffix[suffix])}
-        return {}
-
-    def _linked(self, scan: Path, images: list[Path]) -> list[Path]:
-        own = self._dataset.metadata(scan)
-        wanted = _words(own.get("B0FieldSource") or own.get("B0FieldIdentifier"))
-        keys = {path: self._dataset.metadata(path) for path in images if path != scan}
-        named = [p for p in keys if wanted & _words(keys[p].get("B0FieldIdentifier"))]
-        in_root = scan.relative_to(self._root)
-        spellings = {
-            Path(*in_root.parts[1:]).as_posix(),
-            f"bids::{in_root.as_posix()}",
-        }
-        return named or [
-            p for p in keys if spellings & _words(keys[p].get("IntendedFor"))
-        ]
-
-    def _has_same_shim(self, scan: Path, other: Path) -> bool:
-        shims = [self._dataset.metadata(p).get("ShimSetting") for p in (scan, other)]
-        return not all(shims) or shims[0] == shims[1]
-
-    def _is_opposed(self, scan: Path, other: Path) -> bool:
-        """Go by the metadata, or where they give no polarity by dir-AP and dir-PA."""
-        if agreement := _agreement(scan, other):
-            return agreement < 0
-        labels = [
-            (bids.label(Path(p.name), "dir") or "").upper() for p in (scan, other)
-        ]
-        return len(labels[0]) == 2 and labels[0] != labels[1] == labels[0][::-1]
-
-    def _may_be_opposed(self, scan: Path, epi: Path) -> bool:
-        if agreement := _agreement(scan, epi):
-            return agreement < 0
-        return bids.label(Path(scan.name), "dir") != bids.label(Path(epi.name), "dir")
+_MOST_ATTEMPTS = 3
+_SAME_TIME = 120  # seconds. Within so many, the numbers of the runs decide.
 
 
-def _images(folder: Path, suffixes: list[str] | tuple[str, ...]) -> list[Path]:
-    names = [f"sub-*_{suffix}{end}" for suffix in suffixes for end in NIFTI_SUFFIXES]
-    found = sorted(path for name in names for path in folder.glob(name))
-    return [path for path in found if not bids.entities(path) & bids.NO_MAGNITUDES]
+class Link(IntEnum):
+    """What ties an image to a scan, the strongest first."""
+
+    IDENTIFIER = 0
+    INTENDED = 1
+    NONE = 2
 
 
-def _words(value: object) -> set[str]:
-    """Read a key that holds a string or a list of them."""
-    return {
-        str(word) for word in (value if isinstance(value, list) else [value]) if word
-    }
+class Kind(IntEnum):
+    """What an image is said to be to a scan, the most useful first."""
+
+    OPPOSED = 0
+    UNKNOWN = 1
+    MAP = 2
+    SAME = 3
 
 
-def _agreement(scan: Path, other: Path) -> int:
-    """Return -1 for opposed encodings, 1 for others, and 0 if that is not stated."""
-    images = [Companion.of(read_image(path)) for path in (scan, other)]
-    own = images[0].encodings()[0]
-    theirs = images[1].encodings()[0].seen_from(images[0].grid, images[1].grid)
+_LINKS = {
+    Link.IDENTIFIER: "has the scan's B0FieldSource as its B0FieldIdentifier",
+    Link.INTENDED: "names the scan in its IntendedFor",
+    Link.NONE: "lies in the scan's folder",
+}
+_KINDS = {
+    Kind.OPPOSED: "has the opposite phase encoding",
+    Kind.UNKNOWN: "has a polarity that the images must show",
+    Kind.MAP: "is a field map",
+    Kind.SAME: "may be opposed, though it is stated not to be",
+}
+
+
+class Rank(NamedTuple):
+    """How well an image suits a scan. Lower is better, and earlier fields decide."""
+
+    is_same_way: bool
+    link: Link
+    is_other_session: bool
+    kind: Kind
+    has_other_shim: bool
+    has_other_timing: bool
+    has_other_grid: bool
+    is_other_length: bool
+    n_other_labels: int
+    is_other_run: bool
+    time_apart: float
+    runs_apart: float
+
+    def why_below(self, best: "Rank") -> str:
+        """Say in what the `best` image is better, as the end of a sentence."""
+        for own, other, reason in zip(self, best, _ADVANTAGES, strict=True):
+            if own != other:
+                return reason
+        return "suits the scan as well, and is its partner in the order of the series"
+
+
+_ADVANTAGES = (
+    "may be opposed by its metadata, which this one is not",
+    "has a stronger link to the scan",
+    "belongs to the scan's own session",
+    "is likelier to be opposed, and opposed images are the most accurate",
+    "has the scan's shim",
+    "has the scan's echo time and repetition time",
+    "lies on the scan's grid",
+    "is of a more suitable length",
+    "has a name more like the scan's",
+    "has the scan's run number",
+    "was taken nearer in time",
+    "is nearer in the order of the runs",
+)
+
+
+class Offer(NamedTuple):
+    """An image, with its rank or else the reason why it is not to be tried."""
+
+    series: Series
+    rank: Rank | None
+    note: str  # the evidence for it, or that reason
+    is_guess: bool
+    files: dict[str, Path] = {}  # noqa: RUF012
+
+
+def offers_for(runs: list[Series], images: list[Series]) -> list[Offer]:
+    """Judge a participant's `images` for the scan that some `runs` make up."""
+    offers = [_offer(runs, image) for image in images if image not in runs]
+    found = [offer for offer in offers if offer is not None]
+    if any(offer.rank and not offer.is_guess for offer in found):
+        # Then nobody wonders about the unlinked images of other sessions.
+        found = [o for o in found if o.rank or o.series.session == runs[0].session]
+    return found
+
+
+def match_partners(offers: dict[Series, list[Offer]]) -> dict[Series, Series]:
+    """Pair scans with their best images, each at most once. It holds both ways.
+
+    So of runs that alternate in polarity, the first goes with the second, and the third
+    with the fourth.
+    """
+    edges = []
+    for scan, own in offers.items():
+        best = min((offer.rank for offer in own if offer.rank), default=None)
+        edges += [(o.rank, scan, o.series) for o in own if best and o.rank == best]
+    edges.sort(key=lambda edge: (edge[0], sorted(map(_place, edge[1:]))))
+    edges.sort(key=lambda edge: not edge[1].is_whole_run)  # which choose first
+    partners: dict[Series, Series] = {}
+    for _, scan, image in edges:
+        if scan not in partners and image not in partners:
+            partners |= {scan: image, image: scan}
+    return partners
+
+
+def in_order(offers: list[Offer], partner: Series | None) -> list[Offer]:
+    """Return the offers that have a rank, the best first."""
+    ranked = [(o.rank, o.series is not partner, o) for o in offers if o.rank]
+    return [entry[-1] for entry in sorted(ranked, key=lambda entry: entry[:2])]
+
+
+def as_candidates(
+    offers: list[Offer], partner: Series | None, is_joined: bool
+) -> list[Candidate]:
+    """Give the step its list. The `partner` may be joined to the scan, as a run."""
+    ranked = in_order(offers, partner)
+    candidates = []
+    for number, (series, rank, note, is_guess, files) in enumerate(ranked):
+        best = ranked[0]
+        assert rank and best.rank
+        if number:
+            note = f"{best.series.name} comes first, since it "
+            note += f"{rank.why_below(best.rank)}."
+        if is_joined and not number:
+            tables = series.table_files.items()
+            files = {"reverse": series.path} | {f"reverse_{r}": p for r, p in tables}
+        elif is_joined or number >= _MOST_ATTEMPTS:
+            files = {}
+        candidates.append(Candidate(series.name, files, note, is_guess))
+    rest = (offer for offer in offers if not offer.rank)
+    return candidates + [Candidate(o.series.name, {}, o.note, o.is_guess) for o in rest]
+
+
+def _offer(runs: list[Series], image: Series) -> Offer | None:
+    """Return None for an image of another kind of scan that nothing links."""
+    scan = runs[0]
+    is_of_its_kind = image.path.parent.name in ("dwi", "fmap")
+    is_near = image.session == scan.session
+    link = Link.NONE
+    try:
+        link = _link(runs, image)
+        if link != Link.NONE or (is_near and is_of_its_kind):
+            return _judged(scan, image, link)
+    except AntipodalError as error:
+        if link != Link.NONE or (is_near and is_of_its_kind):
+            return Offer(image, None, str(error), False)
+    reason = "It belongs to another session, and nothing links it to the scan."
+    return Offer(image, None, reason, True) if is_of_its_kind else None
+
+
+def _judged(scan: Series, image: Series, link: Link) -> Offer:
+    kind = _kind(scan, image)
+    is_guess = link == Link.NONE and kind == Kind.UNKNOWN
+    if link == Link.NONE and kind == Kind.SAME:
+        return Offer(image, None, "It has the scan's own phase encoding.", True)
+    if link == Link.NONE and image.path.parent.name == "fmap":
+        return Offer(image, None, _how_to_link(scan, image), False)
+    if is_guess and image.suffix == "dwi" and not _has_b0(image):
+        return Offer(image, None, "No bval file says that it has a b0.", True)
+
+    evidence = [_LINKS[link], _KINDS[kind]]
+    if (has_same_shim := shims_agree(scan.image, image.image)) is not None:
+        evidence.append("has the same shim" if has_same_shim else "has another shim")
+    note = f"It {', '.join(evidence[:-1])}, and {evidence[-1]}."
+    rank = _rank(scan, image, link, kind)
+    return Offer(image, rank, note, is_guess, _files_of(image))
+
+
+def _has_b0(image: Series) -> bool:
+    return image.is_b0 is not None and bool(image.is_b0.any())
+
+
+def _link(runs: list[Series], image: Series) -> Link:
+    for run in runs:
+        wanted = run.words("B0FieldSource") or run.words("B0FieldIdentifier")
+        if wanted & image.words("B0FieldIdentifier"):
+            return Link.IDENTIFIER
+    is_named = any(run.stem in image.intended_for for run in runs)
+    return Link.INTENDED if is_named else Link.NONE
+
+
+def _kind(scan: Series, image: Series) -> Kind:
+    """Go by the metadata, and by names such as dir-AP and dir-PA."""
+    if image.suffix in MAPS:
+        return Kind.MAP
+    own = scan.encoding
+    theirs = image.encoding.seen_from(scan.image.grid, image.image.grid)
     if None not in (own.axis, theirs.axis) and own.axis != theirs.axis:
-        return 1
-    return own.sign * theirs.sign
+        raise AntipodalError(
+            f"It is phase-encoded along {theirs.direction[0]}, and the scan along "
+            f"{own.direction[0]}. Only images along one axis can be compared. If a "
+            "PhaseEncodingDirection is wrong, mend it."
+        )
+    stated = own.sign * theirs.sign
+    ways = [one.labels.get("dir", "").upper() for one in (scan, image)]
+    is_named_opposed = len(ways[0]) == 2 and ways[0] != ways[1] == ways[0][::-1]
+    if stated < 0 or (is_named_opposed and not stated):
+        return Kind.OPPOSED
+    if is_named_opposed:
+        return Kind.UNKNOWN
+    return Kind.SAME if stated or (ways[0] and ways[0] == ways[1]) else Kind.UNKNOWN
 
 
-def _most_alike(scan: Path, images: list[Path]) -> Path:
-    """Choose the image whose name differs least, such as that of the same run."""
-    return min(images, key=lambda path: len(bids.entities(path) ^ bids.entities(scan)))
+def _how_to_link(scan: Series, image: Series) -> str:
+    link = "/".join(scan.path.parts[-3 if "ses" in scan.labels else -2 :])
+    advice = f'If it is meant for the scan, add "{link}" to its IntendedFor.'
+    if meant := sorted(image.words("IntendedFor")):
+        return f"Its IntendedFor names only {listed(meant, most=2)}. {advice}"
+    return f"Nothing links it to the scan. {advice}"
+
+
+def _files_of(image: Series) -> dict[str, Path]:
+    """Gather an image and what goes with it, by role."""
+    if image.suffix in MAPS:
+        return {"fieldmap": image.path} | beside_field_map(image.path)
+    if image.is_b0 is None:
+        return {"epi": image.path}
+    return {"epi": image.path, "epi_bval": image.table_files["bval"]}
+
+
+def _rank(scan: Series, image: Series, link: Link, kind: Kind) -> Rank:
+    is_opposed = kind != Kind.MAP
+    timings = unlike_timings({one.name: one.keys for one in (scan, image)})
+    keys = (scan.labels.keys() | image.labels.keys()) - {"dir", "run"}
+    return Rank(
+        is_same_way=kind == Kind.SAME,
+        link=link,
+        is_other_session=image.session != scan.session,
+        kind=kind,
+        has_other_shim=shims_agree(scan.image, image.image) is False,
+        has_other_timing=is_opposed and bool(timings),
+        has_other_grid=is_opposed and not scan.image.grid.equals(image.image.grid),
+        # A whole run is best. But one of unknown polarity is more often a repeat.
+        is_other_length=image.is_whole_run != (kind == Kind.OPPOSED),
+        n_other_labels=sum(scan.labels.get(k) != image.labels.get(k) for k in keys),
+        is_other_run=scan.labels.get("run") != image.labels.get("run"),
+        time_apart=_time_apart(scan, image),
+        runs_apart=_runs_apart(scan, image),
+    )
+
+
+def _time_apart(one: Series, other: Series) -> float:
+    if one.period is None or other.period is None:
+        return math.inf
+    gap = max(one.period[0] - other.period[1], other.period[0] - one.period[1], 0)
+    return gap // _SAME_TIME
+
+
+def _numbers(series: Series) -> list[float]:
+    """Return its run's number and its SeriesNumber. A missing one is infinite."""
+    texts = (series.labels.get("run"), series.keys.get("SeriesNumber"))
+    return [int(str(text)) if str(text).isdecimal() else math.inf for text in texts]
+
+
+def _runs_apart(one: Series, other: Series) -> float:
+    pairs = zip(_numbers(one), _numbers(other), strict=True)
+    return next((abs(a - b) for a, b in pairs if a + b < math.inf), math.inf)
+
+
+def _place(series: Series) -> tuple[list[float], Path]:
+    """Sort series in the order in which they were taken, as far as that is known."""
+    return _numbers(series), series.path

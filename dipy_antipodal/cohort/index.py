@@ -4,7 +4,12 @@ from html import escape
 from typing import NamedTuple
 from urllib.parse import quote
 
-from dipy_antipodal.cohort.measures import MEASURES, QualityFigures, other_faults
+from dipy_antipodal.cohort.measures import (
+    MEASURES,
+    QualityFigures,
+    has_unused_field,
+    other_faults,
+)
 from dipy_antipodal.corrections.gain.gain_search import LEAST_DRIFT, LEAST_STEP
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.report.html import document, verdict_box
@@ -44,6 +49,7 @@ def _judge(entry: Entry) -> tuple[int, str, str]:
         (found.motion_matters and not found.motion_corrected, "bad", "head moves"),
         (found.bad_slices != found.repaired_slices, "bad", "bad slices"),
         (other_faults(entry.sidecar), "bad", "damaged data"),
+        (has_unused_field(entry.sidecar), "doubtful", "distortion not corrected"),
         (found.axes == "mended", "doubtful", "axes mended"),
         (entry.outliers, "doubtful", "unlike the others"),
         (found.bad_slices, "doubtful", "repaired"),

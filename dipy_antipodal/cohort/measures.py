@@ -66,6 +66,12 @@ MEASURES = [
 ]
 
 
+def has_unused_field(sidecar: Json) -> bool:
+    """Tell whether a scan went uncorrected, though something was meant to serve it."""
+    sources = sidecar.get("FieldSources", {}).values()
+    return "Distortion" not in sidecar and any(one["Likely"] for one in sources)
+
+
 def other_faults(sidecar: Json) -> dict[str, str]:
     """Return the faults that none of the `QualityFigures` shows, by their names."""
     return {

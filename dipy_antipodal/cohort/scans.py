@@ -21,7 +21,7 @@ from dipy_antipodal.inputs.scan_table import values_of_scan
 from dipy_antipodal.io.image import read_image
 from dipy_antipodal.io.names import split_name, with_extension
 from dipy_antipodal.io.numbers import read_numbers
-from dipy_antipodal.io.runs import read_runs
+from dipy_antipodal.io.runs import Sources, read_runs
 from dipy_antipodal.messages import AntipodalError, collect
 from dipy_antipodal.reconst.shell_choice import why_left_out
 
@@ -31,7 +31,10 @@ _FEW_DIRECTIONS = "it has too few directions for order 2"
 
 
 class Cohort:
-    """The scans named by a file or a pattern."""
+    """The scans named by a file or a pattern.
+
+    `serving` has the runs that get no result of their own, each with its scan.
+    """
 
     def __init__(self, options: FitOptions) -> None:
         self._options = options
@@ -41,6 +44,7 @@ class Cohort:
         self.source = self._path(options.inputs[0])
         self.out_dir = self._path(options.out_dir)
         self.is_batch = True
+        self.serving: dict[Path, Path] = {}
         self.scans = self._find_scans()
         self._scans_in = Counter(scan.path.parent for scan in self.scans)
         self._owners = Owners(self.scans)
@@ -104,6 +108,10 @@ class Cohort:
         """List the images that make up a scan."""
         return [scan.path]
 
+    def separate(self, path: Path, error: str) -> list[Match]:
+        """Return the scans to fit in place of one that failed, if there are any."""
+        return []
+
     def series_files(self, scan: Match) -> dict[str, Path]:
         """Gather a scan's image and gradient files, by role."""
         tables = {
@@ -115,7 +123,7 @@ class Cohort:
 
     def files_of(self, scan: Match) -> ScanFiles:
         """Gather all of a scan's files. An error here concerns that scan alone."""
-        inputs = self.series_files(scan)
+        inputs: Sources = self.series_files(scan)
         for role in _MAPS:
             if role not in self._patterns:
                 continue

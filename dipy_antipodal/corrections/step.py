@@ -45,7 +45,8 @@ class StepFile(NamedTuple):
     """A file that a step can write. An image holds one volume, and gets a sidecar."""
 
     option: str  # which names it, as --out_KIND
-    content: Callable[[State], np.ndarray | str]  # an image (x, y, z), or text
+    # An image (x, y, z) or text, or None if the step was left out.
+    content: Callable[[State], np.ndarray | str | None]
     bids_name: str  # as in `Output`
     quantity: str = ""  # these three are as in `ImageOutput`, and empty for text
     title: str = ""
@@ -139,6 +140,10 @@ class Step(ABC):
 
     def why_not(self, grid: tuple[int, ...], shells: list[Shell]) -> str | None:
         """Say why it cannot run, as far as the header and the table show."""
+        return None
+
+    def why_idle(self, request: Request) -> str | None:
+        """Say why it will do nothing, as far as its inputs show."""
         return None
 
     def files(self, request: Request) -> list[StepFile]:

@@ -377,7 +377,8 @@ class FitOptions(CorrectionOptions):
     )
     join_runs: bool = option(
         False,
-        "With --bids, fit the runs of a session that share a MultipartID as one scan.",
+        "With --bids, fit the runs of a session as one scan if they share a "
+        "MultipartID, or if they have none but share a protocol.",
         COHORTS,
     )
     out_summary: PathLike | None = option(
@@ -392,6 +393,13 @@ class FitOptions(CorrectionOptions):
         False,
         "Resume an earlier run: skip scans that have complete results from the same "
         "inputs and options.",
+        COHORTS,
+    )
+    dry_run: bool = option(
+        False,
+        "Only print what would be done to each scan: what is joined, skipped or "
+        "refused, what its distortion would be corrected from, and the steps. No "
+        "voxel is read, and no result is written.",
         COHORTS,
     )
     jobs: int = option(

@@ -22,6 +22,7 @@ from dipy_antipodal.inputs.requests import request_of_fit
 from dipy_antipodal.io.bids import metadata_of
 from dipy_antipodal.io.image import Image, read_image, read_map
 from dipy_antipodal.io.names import gradients_beside
+from dipy_antipodal.io.runs import Sources
 from dipy_antipodal.io.sidecar import describe_input
 from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.reconst.driver import pools_shells
@@ -39,9 +40,14 @@ class ScanFiles:
     """One scan's input files, and where its outputs go."""
 
     # By role: dwi, bval, bvec, grad, mask, sigma. Joined runs add dwi_2, bval_2, ...
-    by_role: dict[str, Path]
+    by_role: Sources
     out_dir: Path
     bids_name: str | None = None  # what the outputs' names start with in a derivative
+
+    @property
+    def paths(self) -> list[Path]:
+        """The input files."""
+        return [one for one in self.by_role.values() if isinstance(one, Path)]
 
 
 @dataclass(frozen=True)
@@ -150,6 +156,7 @@ def _records_of(scan: LoadedScan, options: FitOptions) -> Json:
     records = {
         role: describe_input(path, is_image=not re.search("bval|bvec|grad", role))
         for role, path in scan.sources.items()
+        if isinstance(path, Path)
     }
     records["dwi"] |= scan.request.stated
     if scan.acquisition.file_frame == "voxel" and options.frame != "bvec":

@@ -14,9 +14,6 @@ from dipy_antipodal.io.staging import Staging
 from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.version import __version__
 
-FIELD_SUFFIXES = ("epi", "fieldmap", "phasediff", "phase1", "phase2")
-"""What ends the names of the images in ``fmap/`` that can show a field."""
-
 SCAN_FOLDERS = ("sub-*/dwi", "sub-*/ses-*/dwi")
 """Where the diffusion scans of a dataset lie."""
 
@@ -27,6 +24,11 @@ NO_MAGNITUDES = {"part-phase", "part-real", "part-imag"}
 """The entities of the other parts of a complex image."""
 
 _OF_A_FIELD_MAP = ("sub", "ses", "acq", "run", "chunk", "space", "res", "desc")
+_INHERITING = (
+    *("dwi", "sbref", "epi", "m0scan"),
+    *("fieldmap", "phasediff", "phase1", "phase2"),
+    *("magnitude", "magnitude1", "magnitude2"),
+)
 _DESCRIPTION = "dataset_description.json"
 
 # pybids loads a file of this name by itself. Without the entity, it gives maps that
@@ -162,8 +164,7 @@ def metadata_of(scan: Path) -> Json:
     """Read a scan's JSON, with all that it inherits if it lies in a BIDS dataset."""
     scan = Path(os.path.abspath(scan))
     subjects = [p for p in list(scan.parents)[1:3] if p.name.startswith("sub-")]
-    is_known = "_" in scan.name and suffix_of(scan) in ("dwi", *FIELD_SUFFIXES)
-    if subjects and is_known:
+    if subjects and "_" in scan.name and suffix_of(scan) in _INHERITING:
         return Inheritance(subjects[0].parent).metadata(scan)
     own = with_extension(scan, ".json")
     return read_json(own) if own.exists() else {}

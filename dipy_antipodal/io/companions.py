@@ -1,7 +1,7 @@
 """The images that show a scan's distortion, and how each one's phase was encoded."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,36 @@ from dipy_antipodal.io.image import Image
 from dipy_antipodal.io.metadata import AXES, phase_axis_in
 from dipy_antipodal.io.streams import read_volumes
 from dipy_antipodal.io.voxel_grid import VoxelGrid
-from dipy_antipodal.messages import AntipodalError, is_level
+from dipy_antipodal.messages import AntipodalError, is_level, listed
 
 DIRECTIONS = tuple(axis + sign for axis in AXES for sign in ("", "-"))
 """The phase-encoding directions, as BIDS writes them."""
 
 LONGEST_READOUT = 1.0
 """In seconds. A longer one was given in milliseconds."""
+
+SHAPING_KEYS = (
+    "PhaseEncodingDirection",
+    "PhaseEncodingAxis",
+    "pe_scheme",
+    "TotalReadoutTime",
+    "EffectiveEchoSpacing",
+    "EstimatedTotalReadoutTime",
+    "EstimatedEffectiveEchoSpacing",
+    "EchoSpacing",
+    "WaterFatShift",
+    "ShimSetting",
+    "Units",
+)
+"""The metadata that a field hangs on, besides its echo times."""
+
+_REAL_READOUTS = (0.002, 0.3)  # seconds
+_SAME_READOUT = 0.15
+_FAT = 3.4  # parts in a million, by which its frequency is below water's
+_MEGAHERTZ_PER_TESLA = 42.577
+_SAME_SHIM = 2  # steps of a shim current
+# What each key is, and by what share it may differ between the runs of one scan.
+_TIMINGS = {"EchoTime": ("echo time", 0.02), "RepetitionTime": ("repetition time", 0.2)}
 
 
 class Encoding(NamedTuple):
@@ -26,12 +49,18 @@ class Encoding(NamedTuple):
     axis: int | None = None
     sign: int = 0  # 1 or -1, or 0 if it is not stated
     readout: float | None = None  # seconds, which are voxels for each Hz
-    is_estimate: bool = False  # whether the converter only guessed that time
+    is_estimate: bool = False  # whether that time was only guessed from other keys
+    other_readout: float | None = None  # one that a second key gives instead
 
     @classmethod
     def of_direction(cls, direction: str) -> "Encoding":
         """Read one of the `DIRECTIONS`."""
         return cls(AXES.index(direction[0]), -1 if direction.endswith("-") else 1)
+
+    @classmethod
+    def of_readout(cls, axis: int | None, readout: float) -> "Encoding":
+        """Read a readout time that has a sign."""
+        return cls(axis, 1 if readout > 0 else -1, abs(readout))
 
     @property
     def direction(self) -> str:
@@ -44,9 +73,12 @@ class Encoding(NamedTuple):
             return self
         step = (np.linalg.pinv(grid.affine) @ own.affine)[:3, self.axis]
         axis = int(np.abs(step).argmax())
-        readout = self.readout and self.readout * abs(float(step[axis]))
+        readout, other = (
+            time and time * abs(float(step[axis]))
+            for time in (self.readout, self.other_readout)
+        )
         sign = self.sign if step[axis] > 0 else -self.sign
-        return Encoding(axis, sign, readout, self.is_estimate)
+        return Encoding(axis, sign, readout, self.is_estimate, other)
 
 
 def checked_readout(seconds: float) -> float:
@@ -123,19 +155,68 @@ class Companion(NamedTuple):
         found = Encoding(phase_axis_in(self.keys, self.image.header))
         if direction in DIRECTIONS:
             found = Encoding.of_direction(direction)
-        readout = self._readout("", found.axis)
-        estimate = self._readout("Estimated", found.axis)
-        found = found._replace(readout=readout or estimate, is_estimate=not readout)
+        stated = self._stated_readouts(found.axis).values()
+        real = list(filter(_is_real, stated))
+        times = real or list(filter(_is_real, self._estimated_readouts(found.axis)))
+        if times:
+            found = found._replace(readout=times[0], is_estimate=not real)
+        if real and not np.isclose(real[0], real[-1], _SAME_READOUT):
+            found = found._replace(other_readout=real[-1])
         return [found] * self.n_volumes
 
-    def _readout(self, prefix: str, axis: int | None) -> float | None:
-        if total := self.seconds(f"{prefix}TotalReadoutTime"):
-            return total
-        spacing = self.seconds(f"{prefix}EffectiveEchoSpacing")
-        n_lines = self.keys.get("ReconMatrixPE")
-        if not is_level(n_lines) and axis is not None:
-            n_lines = self.grid.shape[axis]
-        return spacing * (n_lines - 1) if spacing and n_lines else None
+    def doubts_about_readout(self, used: float | None) -> list[str]:
+        """Say so if its readout times disagree or cannot be, given the one `used`."""
+        stated = self._stated_readouts(phase_axis_in(self.keys, self.image.header))
+        if (
+            all(map(_is_real, stated.values()))
+            and not self.encodings()[0].other_readout
+        ):
+            return []
+        given = " and ".join(
+            f"{time:.3g} s by {key}" if is_level(time) else f"{time!r} by {key}"
+            for key, time in stated.items()
+        )
+        fault = "which disagree" if len(stated) > 1 else "which no scanner has"
+        outcome = f"{used:.3g} s is used" if used else "It is not used"
+        return [f"The readout time of {self.name} is {given}, {fault}. {outcome}."]
+
+    def _number(self, *keys: str) -> float:
+        """Return the first of some keys that holds a positive number, or else 0."""
+        values = (self.keys.get(key) for key in keys)
+        return next((float(v) for v in values if v and is_level(v)), 0.0)
+
+    def _n_lines(self, axis: int | None) -> float:
+        return self._number("ReconMatrixPE") or (
+            0 if axis is None else self.grid.shape[axis]
+        )
+
+    def _stated_readouts(self, axis: int | None) -> Json:
+        """Return the readout time that each of BIDS's two keys gives, if any."""
+        spacing = self._number("EffectiveEchoSpacing")
+        times = {
+            "TotalReadoutTime": self.keys.get("TotalReadoutTime"),
+            "EffectiveEchoSpacing": spacing * max(self._n_lines(axis) - 1, 0) or None,
+        }
+        return {key: time for key, time in times.items() if time is not None}
+
+    def _estimated_readouts(self, axis: int | None) -> list[float]:
+        """Return what other keys suggest, the best first. Most are 0 or less."""
+        n_lines = self._n_lines(axis)
+        acceleration = self._number("ParallelReductionFactorInPlane") or 1
+        megahertz = self._number("ImagingFrequency")
+        megahertz = megahertz or (
+            _MEGAHERTZ_PER_TESLA * self._number("MagneticFieldStrength")
+        )
+        n_echoes = self._number("EPIFactor", "EchoTrainLength")
+        fat_shift = self._number("WaterFatShift")  # in voxels, as Philips states it
+        if n_echoes:
+            fat_shift *= n_echoes / (n_echoes + 1)
+        return [
+            self._number("EstimatedTotalReadoutTime"),
+            self._number("EstimatedEffectiveEchoSpacing") * (n_lines - 1),
+            self._number("EchoSpacing") * (n_lines // acceleration - 1),
+            megahertz and fat_shift / (_FAT * megahertz),
+        ]
 
     def _scheme(self) -> list[Encoding]:
         """Read MRtrix3's rows of ``x y z seconds``."""
@@ -157,3 +238,32 @@ class Companion(NamedTuple):
             )
             for row in rows
         ]
+
+
+def _is_real(readout: Any) -> bool:
+    return is_level(readout) and _REAL_READOUTS[0] < readout < _REAL_READOUTS[1]
+
+
+def shims_agree(one: Companion, other: Companion) -> bool | None:
+    """Tell whether two images had nearly the same shim, if both state theirs."""
+    shims = [image.keys.get("ShimSetting") for image in (one, other)]
+    if not all(shims):
+        return None
+    try:
+        return bool(np.abs(np.subtract(*np.array(shims, float))).max() <= _SAME_SHIM)
+    except (TypeError, ValueError):  # they are no two lists of as many numbers
+        return bool(shims[0] == shims[1])
+
+
+def unlike_timings(runs: dict[str, Json]) -> str | None:
+    """Say why some runs have other contrasts, given the metadata of each by name."""
+    for key, (name, tolerance) in _TIMINGS.items():
+        stated = {run: keys.get(key, 0) for run, keys in runs.items()}
+        times = {run: time for run, time in stated.items() if is_level(time) and time}
+        if times and max(times.values()) > (1 + tolerance) * min(times.values()):
+            each = listed(f"{run} has {1000 * t:g} ms" for run, t in times.items())
+            return (
+                f"The runs differ in {name} ({key}): {each}. That changes the contrast "
+                "between tissues, so they are not fitted as one scan."
+            )
+    return None

@@ -17,7 +17,8 @@ Sources = dict[str, Any]
 """A scan's files by their role: dwi, bval, bvec, grad, mask and so on.
 
 Joined runs add dwi_2, bval_2 and so on. In place of a path, Python may give an `Image`,
-and in place of a run's gradient files a `GivenTable`, whose role is gtab.
+and in place of a run's gradient files a `GivenTable`, whose role is gtab. A study adds
+the ``candidates`` for the scan's field.
 """
 
 

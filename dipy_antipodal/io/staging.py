@@ -161,6 +161,11 @@ class Staging:
         self[path].touch(exist_ok=False)
         return self[path]
 
+    def discard(self, path: Path) -> None:
+        """Take back a file that was added. Any earlier file at `path` stays."""
+        self[path].unlink()
+        self._paths.remove(path)
+
     def __getitem__(self, path: Path) -> Path:
         return _hidden(path, self._token, "part")
 

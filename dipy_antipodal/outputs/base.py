@@ -159,6 +159,15 @@ class Output(ABC):
         assert self.shell is not None, "it is for all shells: use fit.shells"
         return fit.shells[self.shell]
 
+    @property
+    def step(self) -> str | None:
+        """The step without which it may not be written."""
+        return None
+
+    def is_made(self, state: State) -> bool:
+        """Tell whether the steps have given what it is to hold."""
+        return True
+
     @abstractmethod
     def open(self, run: Run) -> Writer:
         """Start writing, to ``run.staging[self.path]``."""

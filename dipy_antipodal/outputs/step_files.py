@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dipy_antipodal.acquisition.shells import find_shells
+from dipy_antipodal.corrections.state import State
 from dipy_antipodal.corrections.step import StepFile
 from dipy_antipodal.declarations import Json, is_set
 from dipy_antipodal.inputs.scan_inputs import ScanInputs
@@ -23,17 +24,24 @@ from dipy_antipodal.outputs.base import (
 
 
 @dataclass(frozen=True, kw_only=True)
-class _StepText(Output):
+class _StepOutput(Output):
     declared: StepFile
+    made_by: str
 
+    @property
+    def step(self) -> str:
+        return self.made_by
+
+    def is_made(self, state: State) -> bool:
+        return self.declared.content(state) is not None
+
+
+class _StepText(_StepOutput):
     def open(self, run: Run) -> Writer:
         return text_output(self.path, str(self.declared.content(run.learnt.state)), run)
 
 
-@dataclass(frozen=True, kw_only=True)
-class _StepMap(ImageOutput):
-    declared: StepFile
-
+class _StepMap(_StepOutput, ImageOutput):
     is_3d = True
 
     @property
@@ -52,7 +60,7 @@ class _StepMap(ImageOutput):
         return self.declared.keys
 
     def source_of_values(self, run: Run) -> ValuesOfSlab:
-        image = np.ravel(self.declared.content(run.learnt.state), "F")
+        image = np.asarray(self.declared.content(run.learnt.state)).ravel("F")
         values = finite_values(image[None], self.path)
         return lambda fit: values[:, fit.slab.start : fit.slab.stop]
 
@@ -66,13 +74,13 @@ def plan_step_files(inputs: ScanInputs) -> list[Output]:
             if not is_set(inputs.options, declared.option):
                 continue
             if reason is None:
-                files += _planned(declared, inputs)
+                files += _planned(declared, step.name, inputs)
             elif step.name not in inputs.request.corrections:  # which warn themselves
                 files += refuse_output(inputs, declared.option, reason)
     return files
 
 
-def _planned(declared: StepFile, inputs: ScanInputs) -> list[Output]:
+def _planned(declared: StepFile, step: str, inputs: ScanInputs) -> list[Output]:
     name = Path(getattr(inputs.options, declared.option))
     kind = declared.option.removeprefix("out_")
     if declared.is_only_for_bids:
@@ -84,4 +92,4 @@ def _planned(declared: StepFile, inputs: ScanInputs) -> list[Output]:
     else:
         path = inputs.files.out_dir / name
     form = _StepMap if declared.quantity else _StepText
-    return [form(inputs, kind, path, declared=declared)]
+    return [form(inputs, kind, path, declared=declared, made_by=step)]

@@ -45,7 +45,8 @@ def describe_failure(error: Exception, messages: list[Message]) -> str:
 class Ledger:
     """Every scan ends in one of four lists. A lone scan's failure is the command's."""
 
-    def __init__(self, is_batch: bool) -> None:
+    def __init__(self, is_batch: bool, *, is_quiet: bool = False) -> None:
+        self._is_quiet = is_quiet  # for a caller that tells of the scans itself
         self._is_batch = is_batch
         self._planned: list[Plan] = []
         self._inputs: list[Path] = []
@@ -69,9 +70,9 @@ class Ledger:
 
     def plan(self, files: ScanFiles, options: FitOptions) -> None:
         """Plan a scan, inside `planning`."""
-        self._inputs += files.by_role.values()
+        self._inputs += files.paths
         plan = make_plan(files, options)
-        for path in plan.inputs.files.by_role.values():
+        for path in plan.inputs.files.paths:
             sidecar = with_extension(path, ".json")
             self._inputs += [path, sidecar] if sidecar.exists() else [path]
         plan.messages = self._said
@@ -97,7 +98,8 @@ class Ledger:
     def due(self) -> list[Plan]:
         """Return the plans that have yet to be carried out, and that may be."""
         due = []
-        for plan in self._planned:
+        planned, self._planned = self._planned, []
+        for plan in planned:
             path = plan.inputs.path
             options = plan.options
             try:
@@ -140,7 +142,9 @@ class Ledger:
         outputs: dict[str, list[str]] = {}
         for plan in self.with_results:
             for kind, paths in plan.outputs().items():
-                outputs.setdefault(kind, []).extend(map(str, paths))
+                # A step that was left out in another process has written nothing.
+                if written := [str(path) for path in paths if path.exists()]:
+                    outputs.setdefault(kind, []).extend(written)
         return outputs
 
     def close(self) -> None:
@@ -157,8 +161,14 @@ class Ledger:
             raise BatchError(f"{counts}: {listed(sorted(self.failed))}")
         logger.info("%s.", counts)
 
+    def raise_failures(self) -> None:
+        """End a dry run as the real one would, if it has refused any scan."""
+        if self.failed:
+            raise BatchError(f"These would be refused: {listed(sorted(self.failed))}")
+
     def _say(self, scan: Path, messages: list[Message]) -> None:
-        replay(messages, f"{scan}: " if self._is_batch else "")
+        if not self._is_quiet:
+            replay(messages, f"{scan}: " if self._is_batch else "")
 
     def _fail(self, scan: Path, error: str, said: Sequence[Message] = ()) -> None:
         self._say(
@@ -166,5 +176,5 @@ class Ledger:
         )
         if not self._is_batch:
             raise AntipodalError(error) from None
-        logger.error("%s: %s", scan, error)
+        self._say(scan, [(logging.ERROR, error)])
         self.failed[scan] = error

@@ -29,6 +29,7 @@ _FORM: Json = {
     "Warnings": [str],
     "Model": {"Parameters": {"Volumes?": [int]}},
     "Steps?": {"*": {"Status": str, "Faults?": {"*": str}}},
+    "FieldSources?": {"*": {"Used": bool, "Likely": bool, "Digest": str | None}},
     "LostData?": {"Dropped": [int]},
     "Motion?": {
         "Mean": _NUMBER,
@@ -69,7 +70,8 @@ def needs_fitting(plan: Plan) -> bool:
 
     Also note in the plan which files it may replace, and which it will outdate.
     """
-    recover(plan.paths())
+    if not plan.options.dry_run:
+        recover(plan.paths())
     if plan.options.skip_existing:
         stamps = {path: stamp(path) for path in plan.paths()}
         found = [_inspect(plan, shell) for shell in range(len(plan.inputs.designs))]
@@ -82,13 +84,18 @@ def needs_fitting(plan: Plan) -> bool:
         check_writable([path], force=plan.options.force or path in plan.replaceable)
     _check_shared_sidecars(plan)
     plan.outdated = _outdated_files(plan)
-    if plan.outdated:
+    warn_of_outdated(plan.outdated)
+    return True
+
+
+def warn_of_outdated(paths: list[Path]) -> None:
+    """Name any files of an earlier result that a new one does not replace."""
+    if paths:
         warn(
             "These files belong to the earlier result, and will not match the new "
-            f"one: {', '.join(map(str, plan.outdated))}. They are left as they are; "
-            "remove them, or ask for them again."
+            f"one: {', '.join(map(str, paths))}. They are left as they are; remove "
+            "them, or ask for them again."
         )
-    return True
 
 
 def is_complete(plan: Plan) -> bool:
@@ -128,7 +135,9 @@ def _inspect(plan: Plan, shell: int) -> _Found:
     intact = {path for path in listed if fingerprint(path) == recorded[path]}
     # A changed image that still reads is somebody's work.
     changed = {path for path in listed - intact if path.name.endswith(NIFTI_SUFFIXES)}
-    missing = stored.keys() - sidecars
+    left_out = _left_out(content, plan)
+    files = [f for f in files if recorded[f.path] or f.step not in left_out]
+    missing = {file.sidecar for file in files if file.sidecar} - sidecars
     missing -= {f.sidecar for f in files if migration.had_no_sidecar(content, f.kind)}
     due = {f.path for f in files if not migration.was_not_written(content, f.kind)}
     complete = due <= intact and not missing

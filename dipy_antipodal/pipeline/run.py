@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dipy_antipodal.corrections.sequence import announce, cost_of, run_steps
+from dipy_antipodal.corrections.state import State
 from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.inputs.scan_inputs import ScanFiles, ScanInputs, input_files
 from dipy_antipodal.io.staging import Staging, recover
@@ -19,6 +20,7 @@ from dipy_antipodal.outputs.plan import Plan
 from dipy_antipodal.outputs.sidecars import write_sidecars
 from dipy_antipodal.pipeline.budget import allowed_cpus, make_budget
 from dipy_antipodal.pipeline.ledger import Ledger, Outcome, describe_failure
+from dipy_antipodal.pipeline.resuming import warn_of_outdated
 from dipy_antipodal.pipeline.workspace import Supervisor, Workspace
 from dipy_antipodal.reconst.driver import Fitter
 from dipy_antipodal.reconst.results import SlabFit
@@ -68,6 +70,7 @@ def execute(
                             plan.inputs.path.name, _count_ticks(plan, work)
                         )
                     learnt = prepare(plan.inputs, work)
+                    _drop_unmade_files(plan, learnt.state, staging)
                     run = Run(learnt, staging, work.spool, plan.messages, messages)
                     _write_outputs(plan, run, work)
                 staging.commit(supervisor.confirm)
@@ -75,6 +78,18 @@ def execute(
             return Outcome(messages, describe_failure(error, messages))
         inform(_describe_written(plan.paths()))
     return Outcome(messages, None)
+
+
+def _drop_unmade_files(plan: Plan, state: State, staging: Staging) -> None:
+    """Take the files of steps that had to be left out off the plan."""
+    planned = plan.paths()
+    plan.files = [file for file in plan.files if file.is_made(state)]
+    unmade = [path for path in planned if path not in plan.paths()]
+    for path in unmade:
+        staging.discard(path)
+    earlier = [path for path in unmade if path.exists()]
+    warn_of_outdated(earlier)
+    plan.outdated += earlier
 
 
 def _describe_written(paths: list[Path]) -> str:

@@ -7,6 +7,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+ADULT = 85
+"""The `half_length` of an adult's brain, in mm."""
+
 THINNEST = 8
 """With fewer voxels along an axis, an image is a slab that was cut from a head."""
 
@@ -58,7 +61,7 @@ def bounding_box(mask: np.ndarray, margin: np.ndarray | int = 0) -> tuple[slice,
 def half_length(mask: np.ndarray, spacing: np.ndarray) -> float:
     """Return half the length of the ellipsoid that is most like a mask, in mm.
 
-    It is about 85 mm for an adult's brain, and hardly less for a slab of it.
+    It is hardly less for a slab of a brain than for the whole.
     """
     # From the mask's three shadows, since a list of its voxels would be far larger.
     total = np.count_nonzero(mask)

@@ -100,8 +100,8 @@ def run_fit(options: FitOptions) -> dict[str, list[str]]:
     """Fit every scan, and list the outputs that now exist, by their kind."""
     names = [options.inputs[0], *options.scan_files.values()]
     sums_up = options.out_summary or options.out_methods
-    is_study = options.bids or sums_up or options.scheduler is not None
-    if not is_study and not any(map(is_pattern, names)):
+    is_study = options.bids or options.dry_run or options.scheduler is not None
+    if not (is_study or sums_up or any(map(is_pattern, names))):
         return fit_scan(options)
     from dipy_antipodal.cohort.batch import fit_cohort
 

@@ -148,23 +148,26 @@ def distorted(image: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return moved
 
 
-def planted(folder: Path) -> None:
-    """Plant a field in a real head, which then moves by 2 mm."""
-    scan = prepared(folder / "dwi", without=["motion"])
-    places = 3 * (
-        np.moveaxis(np.indices(scan.mask.shape), 0, -1)
-        - np.argwhere(scan.mask).mean(axis=0)
-    )
+def blobs_in(brain: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Return shifts in mm, like those that the sinuses and the ears cause."""
+    voxels = np.moveaxis(np.indices(brain.shape), 0, -1)
+    places = spacing * (voxels - np.argwhere(brain).mean(axis=0))
     blobs = [
         (18, [0, 50, -18], 14),
         (-9, [48, 5, -30], 11),
         (-9, [-48, 5, -30], 11),
         (2, [0, -30, 20], 35),
     ]
-    true = sum(
+    return sum(
         size * np.exp(-np.sum((places - at) ** 2, axis=-1) / (2 * width**2))
         for size, at, width in blobs
     )
+
+
+def planted(folder: Path) -> None:
+    """Plant a field in a real head, which then moves by 2 mm."""
+    scan = prepared(folder / "dwi", without=["motion"])
+    true = blobs_in(scan.mask, np.full(3, 3))
     turn = Rotation.from_rotvec([1, 1, 1], degrees=True).as_matrix()
     middle = np.argwhere(scan.mask).mean(axis=0)
     offset = middle - turn @ middle + [0.4, 0, 0.33]

@@ -2,15 +2,28 @@
 
 A field of f Hz moves the signal of a voxel by f times the readout time, in voxels. An
 opposed scan is moved the other way (Chang and Fitzpatrick, IEEE TMI 11, 1992).
-docs/method.md gives the method. Read the files in this order:
+docs/method.md gives the method. `correct_distortion.py` is the step.
 
-- `correct_distortion.py` is the step, and `field_files.py` finds its inputs.
+From headers and metadata:
+
+- `candidates.py` lists what is to be tried, and `field_files.py` opens each.
 - `sources.py` gathers the images that show a scan's field, and their encodings.
-- `images.py` averages the volumes of each direction.
-- `shift_solver.py` finds the shifts that make two opposed images equal, on one grid.
+
+From opposed images:
+
+- `pairs.py` finds the field and judges it. `images.py` averages each direction.
+- `opposed.py` goes from coarse grids to fine, with `shift_solver.py` on each.
 - `rigid.py` finds how the head moved between two images.
 - `totals.py` compares two images in what no field can change.
-- `opposed.py` takes a pair through these, from coarse grids to fine.
-- `field_maps.py` lays a measured field on the scan.
 - `blending.py` lets two opposed runs stand in for each other.
+
+From a field map:
+
+- `phases.py` turns it into Hz, and `field_maps.py` lays it on the scan.
+
+Every field is then held against the scan:
+
+- `found_field.py` checks its size, and how much of the brain it covers.
+- `pile_ups.py` and `magnitude.py` measure how much of it the scan shows.
+- `scales.py` weighs that against the metadata.
 """

@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dipy_antipodal.acquisition.shells import Shell
+from dipy_antipodal.corrections.distortion.candidates import Candidates, open_candidates
 from dipy_antipodal.corrections.distortion.field_files import (
-    open_field_source,
     warn_of_opposed_volumes,
     with_field_files,
 )
+from dipy_antipodal.corrections.distortion.scales import describe
 from dipy_antipodal.corrections.distortion.sources import FieldSource
 from dipy_antipodal.corrections.distortion.views import (
     FIELD_FILES,
     DistortionViews,
     distortion_figure,
 )
+from dipy_antipodal.corrections.motion.align_volumes import without_needless_warp
 from dipy_antipodal.corrections.motion.movement import Motion
 from dipy_antipodal.corrections.phase_options import DISTORTION, DISTORTION_OPTIONS
 from dipy_antipodal.corrections.state import (
@@ -42,12 +44,13 @@ from dipy_antipodal.io.companions import Encoding
 from dipy_antipodal.io.conventions import preprocessor_of
 from dipy_antipodal.io.runs import Sources
 from dipy_antipodal.io.sidecar import ScanRecord
-from dipy_antipodal.messages import AntipodalError, listed, warn
-from dipy_antipodal.report.html import heading
+from dipy_antipodal.messages import AntipodalError, inform, listed, warn
+from dipy_antipodal.report.html import facts_table, heading
 from dipy_antipodal.report.planes import Geometry
+from dipy_antipodal.scan.scan import Acquisition
 
 if TYPE_CHECKING:
-    from dipy_antipodal.corrections.distortion.field_search import FoundField
+    from dipy_antipodal.corrections.distortion.found_field import FoundField
 
 NO_SOURCE = (
     "Susceptibility distortion is not corrected, since the scan has neither an image "
@@ -147,23 +150,27 @@ class CorrectDistortion(Step):
         return with_field_files(sources, options.b0_threshold)
 
     def open(self, headers: Headers, options: Any, request: Request) -> Request:
-        """Find what shows the field, if anything does."""
+        """Find what may show the field, if anything does."""
         image = headers.image
         if self.name not in request.corrections:
             warn_of_opposed_volumes(image)
             return request
-        source = open_field_source(
+        candidates = open_candidates(
             headers.sources, image, options.encoding, options.b0_threshold
         )
-        if source is not None:
-            times = [*dict.fromkeys(source.readouts.tolist()), source.reverse_readout]
-            stated = request.stated | {"PhaseEncoding": [source.axis, *times]}
-            return replace(request.with_input(source), stated=stated)
-        is_said_later = request.insists_on(self.name)
-        is_wanted = is_set(options, "out_fieldmap")
-        if is_wanted and not (is_said_later or preprocessor_of(image.file)):
-            warn(NO_SOURCE)
-        return request
+        is_asked = request.insists_on(self.name) or is_set(options, "out_fieldmap")
+        if is_asked and not (candidates.likely or preprocessor_of(image.file)):
+            candidates = candidates._replace(is_expected=True)
+        request = request.with_input(candidates)
+        if not candidates.attempts:
+            return request
+        source = candidates.attempts[0].source
+        if is_set(options, "dry_run"):  # a real run says this once the field holds
+            for doubt in source.doubts:
+                warn(doubt)
+        times = [*dict.fromkeys(source.readouts.tolist()), source.reverse_readout]
+        stated = request.stated | {"PhaseEncoding": [source.axis, *times]}
+        return replace(request.with_input(source), stated=stated)
 
     def needs(self, request: Request) -> set[str]:
         """Have the scan resampled, if there is anything to correct it from."""
@@ -183,38 +190,68 @@ class CorrectDistortion(Step):
             )
         return None
 
+    def why_idle(self, request: Request) -> str | None:
+        """Say whether there is nothing to try."""
+        candidates: Candidates = request.inputs[Candidates]
+        if candidates.attempts:
+            return None
+        return "None of those images can be used." if candidates.likely else NO_SOURCE
+
     def files(self, request: Request) -> list[StepFile]:
         """List the field, unless the scan has nothing to find one from."""
         return FIELD_FILES if request.given(FieldSource) else []
 
+    def what_changed(
+        self, sidecar: Json, acquisition: Acquisition, request: Request
+    ) -> str | None:
+        """Compare the images that would be tried, and their metadata."""
+        stored = sidecar.get("FieldSources")
+        if stored is not None and request.inputs[Candidates].differ_from(stored):
+            return "other images for its distortion, or other JSON metadata of them"
+        return None
+
     def leave_out(self, state: State, reason: str) -> State:
-        """Go on in any case if there is nothing to correct from, as for most scans."""
-        if state.request.given(FieldSource) is not None:
-            return super().leave_out(state, reason)
-        doubts = [NO_SOURCE] if state.request.insists_on(self.name) else []
-        return state.after(self.name, StepRecord(LEFT_OUT, NO_SOURCE, doubts=doubts))
+        """Go on with a warning, unless the user named what has failed."""
+        candidates: Candidates = state.request.inputs[Candidates]
+        for attempt in candidates.attempts:
+            candidates = candidates.after(attempt.name, reason)
+        return self._uncorrected(state, candidates)
 
     def run(self, state: State) -> State:
-        """Find the field, unless the images that should show it contradict the scan."""
-        from dipy_antipodal.corrections.distortion.field_search import (
-            from_field_map,
-            from_pair,
-        )
+        """Apply the first field that holds against the scan."""
+        from dipy_antipodal.corrections.distortion.field_maps import from_field_map
+        from dipy_antipodal.corrections.distortion.pairs import from_pair
 
-        source = state.request.given(FieldSource)
-        if source is None:
-            return self.leave_out(state, NO_SOURCE)
-        try:
+        candidates: Candidates = state.request.inputs[Candidates]
+        failed: list[str] = []
+        for number, (name, source, _) in enumerate(candidates.attempts):
             find = from_field_map if source.field_map else from_pair
-            found = find(state, source)
-        except AntipodalError as error:
-            if source.is_opposed.any():  # such runs cannot be fitted as they are
-                raise
-            return self.leave_out(state, str(error))
+            try:
+                found = find(state, source)
+            except AntipodalError as error:
+                candidates = candidates.after(name, str(error))
+                if source.is_opposed.any():  # such runs cannot be fitted as they are
+                    raise
+                if source.field_map or source.agreement < 0:
+                    failed.append(name)
+                continue
+            doubts = [candidates.explain([one]) for one in failed]
+            candidates = candidates.after(name, "It holds against the scan.")
+            sources = candidates.as_json(number + 1, name)
+            return self._corrected(state, source, found, doubts, sources)
+        return self._uncorrected(state, candidates)
 
+    def _corrected(
+        self,
+        state: State,
+        source: FieldSource,
+        found: "FoundField",
+        doubts: list[str],
+        sources: Json,
+    ) -> State:
         volumes = state.whole.table.volumes
-        warp = replace(found.warp, field=found.field, readouts=source.readouts[volumes])
-        facts = {"Distortion": _facts(found, source, state)}
+        warp = replace(found.warp, field=found.field, readouts=found.readouts[volumes])
+        facts = {"Distortion": _facts(found, source, state), "FieldSources": sources}
         motion = state.get(Motion)
         if source.is_opposed.any():
             warp = _with_motion_between(warp, found.rigid, source, state)
@@ -222,9 +259,25 @@ class CorrectDistortion(Step):
                 motion = motion.after(source.is_opposed[motion.volumes], found.rigid)
                 facts["Motion"] = motion.figures(state.acquisition.to_world)
                 state = state.having(motion)
-        summary = _summary(facts["Distortion"], source)
-        record = StepRecord(CORRECTED, summary, {}, source.doubts + found.doubts, facts)
+        summary = _summary(facts["Distortion"], found, source)
+        doubts = doubts + source.doubts + found.doubts
+        record = StepRecord(CORRECTED, summary, {}, doubts, facts)
         return state.after(self.name, record, _views(found), warp=warp)
+
+    def _uncorrected(self, state: State, candidates: Candidates) -> State:
+        summary = NO_SOURCE
+        if candidates.likely:
+            reasons = candidates.explain(candidates.likely)
+            if candidates.is_named and state.request.insists_on(self.name):
+                raise AntipodalError(reasons)
+            summary = f"Susceptibility distortion is not corrected. {reasons}"
+        for name, source, _ in candidates.attempts:
+            if source.is_guess:
+                inform(candidates.explain([name]))
+        doubts = [summary] if candidates.likely or candidates.is_expected else []
+        facts = {"FieldSources": candidates.as_json(len(candidates.attempts), None)}
+        record = StepRecord(LEFT_OUT, summary, {}, doubts, facts)
+        return without_needless_warp(state).after(self.name, record)
 
     def methods(self, scan: ScanRecord) -> list[str]:
         """Say what the field came from. A paper must say so if there was none."""
@@ -244,10 +297,18 @@ class CorrectDistortion(Step):
         """Draw each direction before and after, and the field."""
         from dipy_antipodal.report.figures import picture
 
+        record = state.records.get(self.name)
+        facts = record.facts if record else {}
+        sources = facts.get("FieldSources", {})
+        verdicts = {name: one["Verdict"] for name, one in sources.items()}
+        table = [facts_table(verdicts)] if verdicts else []
         views = state.get(DistortionViews)
         if views is None:
-            return []
-        largest = state.records[self.name].facts["Distortion"]["Largest"]
+            return table and [
+                heading("Susceptibility distortion: not corrected"),
+                *table,
+            ]
+        largest = facts["Distortion"]["Largest"]
         return [
             heading(f"Susceptibility distortion: up to {largest:.0f} mm"),
             picture(
@@ -257,6 +318,7 @@ class CorrectDistortion(Step):
                 "corrected brain, and is the same on all. After the correction, the "
                 "brain should fill it.",
             ),
+            *table,
         ]
 
 
@@ -269,7 +331,7 @@ def _with_motion_between(
 
 
 def _direction(field: Field, readout: float) -> str:
-    return Encoding(field.axis, 1 if readout > 0 else -1).direction
+    return Encoding.of_readout(field.axis, readout).direction
 
 
 def _views(found: "FoundField") -> DistortionViews:
@@ -284,7 +346,7 @@ def _views(found: "FoundField") -> DistortionViews:
 
 def _facts(found: "FoundField", source: FieldSource, state: State) -> Json:
     scan = state.whole
-    readout = float(source.readouts[0])
+    readout = float(found.readouts[0])
     per_hertz = abs(readout) * scan.spacing[found.field.axis]
     shifts = np.abs(found.field.hertz[scan.brain_or_all]) * per_hertz
     return {
@@ -295,11 +357,12 @@ def _facts(found: "FoundField", source: FieldSource, state: State) -> Json:
         "Assumed": source.assumed,
         "RMS": float(np.sqrt(np.mean(shifts**2))),
         "Largest": float(np.quantile(shifts, _LARGEST)),
+        "Shown": {scale.measure: scale.value for scale in found.scales},
         **found.facts,
     }
 
 
-def _summary(facts: Json, source: FieldSource) -> str:
+def _summary(facts: Json, found: "FoundField", source: FieldSource) -> str:
     summary = (
         f"Susceptibility distortion displaces the brain along "
         f"{facts['PhaseEncodingDirection'][0]} by {facts['RMS']:.2g} mm RMS, and by up "
@@ -313,6 +376,16 @@ def _summary(facts: Json, source: FieldSource) -> str:
         )
     if facts.get("Aligned") is False:
         summary += "\nNo magnitude image aligns the map, so its header alone places it."
+    if found.scales:
+        summary += f"\nThe scan shows this field, times {describe(found.scales)}."
+    else:
+        summary += "\nThe field is too smooth for the scan to confirm it."
+    if source.field_map and not (source.known.sign and source.known.readout):
+        summary += (
+            "\nWhat its metadata lack was taken from the scan: it has the direction "
+            f"{facts['PhaseEncodingDirection']}, and a readout time of "
+            f"{facts['TotalReadoutTime']:.3g} s."
+        )
     if source.assumed:
         summary += f"\nThe field in Hz assumes {' and '.join(source.assumed)}."
     return summary

@@ -21,7 +21,7 @@ from dipy_antipodal.corrections.distortion.sources import (
 )
 from dipy_antipodal.corrections.motion.movement import LEAST_DIRECTIONS
 from dipy_antipodal.declarations import NIFTI_SUFFIXES
-from dipy_antipodal.io.companions import Companion, Encoding
+from dipy_antipodal.io.companions import Companion, Encoding, unlike_timings
 from dipy_antipodal.io.image import Image, read_image
 from dipy_antipodal.io.names import split_name, with_extension
 from dipy_antipodal.io.numbers import read_numbers
@@ -48,9 +48,14 @@ def with_field_files(files: Sources, b0_threshold: float) -> Sources:
         table = {r: path for r, path in (beside | table).items() if path.is_file()}
     is_b0 = b0s_in(reverse, table.get("gtab") or table.get("bval"), b0_threshold)
     if is_b0 is not None and is_whole_run(is_b0) and table.keys() != {"bval"}:
-        number = count_runs(files)
-        run = {"dwi": files["reverse"], **table}
-        return files | {role_in_run(role, number): one for role, one in run.items()}
+        scan = read_image(files["dwi"], is_scan=True)
+        runs = {"the scan": scan, reverse.path.name: reverse}
+        timings = unlike_timings({n: Companion.of(r).keys for n, r in runs.items()})
+        if not timings:
+            number = count_runs(files)
+            run = {"dwi": files["reverse"], **table}
+            return files | {role_in_run(role, number): one for role, one in run.items()}
+        warn(f"Only the b0s of {reverse.path.name} are used. {timings}")
     files["epi"] = files.pop("reverse")
     if is_b0 is not None:
         files["epi_bval"] = table.get("gtab") or table["bval"]
@@ -104,10 +109,14 @@ def open_field_map(first: Companion, beside: Sources) -> FieldMap:
     images = [first]
     if "phase2" in beside:
         images.append(Companion.of(read_image(beside["phase2"])))
-    magnitude = None
+    magnitudes = []
     if "magnitude" in beside:
-        magnitude = Companion.of(read_image(beside["magnitude"]), [0])
-    return field_map_of(images, magnitude)
+        image = read_image(beside["magnitude"])
+        magnitudes.append(Companion.of(image, [0]))
+        second = image.path.with_name(image.path.name.replace("itude1", "itude2"))
+        if second != image.path and second.is_file():  # only for its echo time
+            magnitudes.append(Companion.of(read_image(second), [0]))
+    return field_map_of(images, magnitudes)
 
 
 def open_field_source(

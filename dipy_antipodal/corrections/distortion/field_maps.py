@@ -1,149 +1,155 @@
-"""Turn a measured field into Hz, and lay it where the head is in the scan."""
+"""Lay a measured field where the head is in the scan, at the size that it shows."""
 
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from dipy_antipodal.corrections.distortion.rigid import (
-    details_of,
-    from_voxels,
-    likeness_of,
-    linear_ramp,
-    rigid_step,
+from dipy_antipodal.corrections.distortion.found_field import (
+    FoundField,
+    check_coverage,
+    is_possible,
+    size_in_mm,
+    warp_so_far,
 )
-from dipy_antipodal.corrections.distortion.sources import FieldMap, FieldSource
+from dipy_antipodal.corrections.distortion.images import ScanImages, images_of_scan
+from dipy_antipodal.corrections.distortion.magnitude import (
+    LEAST_LIKENESS,
+    MagnitudeMatch,
+    scale_of_magnitude,
+)
+from dipy_antipodal.corrections.distortion.phases import MeasuredField, read_field
+from dipy_antipodal.corrections.distortion.pile_ups import scale_of_pile_ups
+from dipy_antipodal.corrections.distortion.scales import (
+    CLEAR,
+    RADIANS,
+    Known,
+    Scale,
+    describe,
+    gain_of,
+    likeliest_factor,
+)
+from dipy_antipodal.corrections.distortion.sources import FieldSource
+from dipy_antipodal.corrections.state import State
 from dipy_antipodal.geometry.field import Field, stretches
 from dipy_antipodal.geometry.splines import resample
-from dipy_antipodal.messages import AntipodalError
-from dipy_antipodal.scan.brain import find_brain
-from dipy_antipodal.scan.grids import (
-    cell_means,
-    cell_size,
-    half_length,
-    labelled,
-    shrunk,
-)
+from dipy_antipodal.io.companions import Encoding
+from dipy_antipodal.messages import AntipodalError, listed
 
-_HEAD = 0.2  # of the magnitude's bright voxels
-_COHERENT = 0.7  # the length of the mean of neighbouring phases, where no magnitude is
 _NOISE_BLUR = 0.6  # voxels
-_LEAST_LIKENESS = 0.4  # one head gave 0.55, and the maps of other heads 0.32
-_MOST_CELLS = 250_000
-# As shares of the head's half length, which is about 85 mm in adults.
-_BLURS = (0.045,) * 5 + (0.03,) * 3 + (0.02,) * 3
-_SURROUNDINGS = 0.15
-_STEEP = 0.1  # a stretch from which a voxel's brightness shows it
+_SHORTEST_USUAL = 0.012  # seconds. A shorter readout time is likelier a map in rad/s.
 
 
-class PlacedMap(NamedTuple):
-    """A field map on the scan's grid."""
-
-    field: Field
-    is_aligned: bool  # by its magnitude image. If not, the headers alone place it.
-    explained: float | None  # the share of its pile-ups that the scan shows, near 1
-
-
-def place_field_map(
-    source: FieldSource, image: np.ndarray, spacing: np.ndarray
-) -> PlacedMap:
-    """Lay the map on an `image` (x, y, z) of the scan, which is still distorted."""
-    field_map = source.field_map
-    assert field_map is not None and source.axis is not None
-    magnitude = None
-    own_grid = field_map.images[0].grid
-    if field_map.magnitude is not None:
-        values = np.nan_to_num(field_map.magnitude.read()[0], posinf=0, neginf=0)
-        magnitude = field_map.magnitude.grid.resampled_on(own_grid, values, 0)
-    hertz, is_known = _in_hertz(field_map, magnitude)
-
-    def on_scan(is_known: np.ndarray) -> Field:
-        assert source.axis is not None
-        whole = _extended(hertz, is_known)
-        if field_map.is_phase:
-            whole = _denoised(whole)
-        placed = own_grid.resampled_on(source.grid, whole, None)
-        return Field(placed.astype(np.float32), source.axis)
-
-    field = on_scan(is_known)
-    head = find_brain(image, image, spacing)
-    if head is None:
-        head = _head_in(image)
+def from_field_map(state: State, source: FieldSource) -> FoundField:
+    """Place the map, and take its sign and its size from the scan if that differs."""
+    assert source.field_map is not None and source.axis is not None
+    warp = warp_so_far(state)
+    scan = images_of_scan(state.whole, warp, ~source.is_opposed, source.axis)
+    own_grid = source.field_map.images[0].grid
     covered = own_grid.resampled_on(source.grid, np.ones(own_grid.shape, "f4"), 0)
-    if covered[head].mean() < 0.5:
-        raise AntipodalError(
-            f"By its header, {field_map.images[0].name} covers less than half of the "
-            "scan's head. It may belong to another scan."
+    doubts = check_coverage(covered > 0.5, scan, source, state)
+
+    placed = _PlacedMap(read_field(source.field_map), scan, source)
+    if not placed.factor:
+        raise AntipodalError(_why_it_fails(placed, scan, source))
+    readout, changes = _readout_shown(placed, source)
+    if source.is_opposed.any():
+        doubts.append(
+            "A field map does not show how the head moved between opposed runs. Leave "
+            "it out, and the field is found from those runs themselves."
         )
-    readout = float(source.readouts[0])
-    if field_map.is_phase:
-        # Fat in the scalp has a frequency of its own, but gives the scan no signal.
-        brain = _moved(head.astype(np.float32), field, readout)
-        is_brain = source.grid.resampled_on(own_grid, brain, None) > 0.5
-        if np.any(is_known & is_brain):
-            field = on_scan(is_known & is_brain)
-    explained = _explained(image, field, readout, head, spacing)
-    if magnitude is None:
-        return PlacedMap(field, False, explained)
-    magnitude = own_grid.resampled_on(source.grid, magnitude)
-    moved, likeness = _aligned(field, magnitude, image, source, spacing)
-    if likeness < _LEAST_LIKENESS:
-        return PlacedMap(field, False, explained)
-    return PlacedMap(moved, True, _explained(image, moved, readout, head, spacing))
+    hertz = scan.as_stored(placed.shifts) / np.float32(readout)
+    return FoundField(
+        Field(hertz, source.axis),
+        source.readouts * readout / source.readouts[0],
+        warp,
+        {readout: scan.as_stored(scan.weighted)},
+        "field map",
+        [scale._replace(value=scale.value / placed.factor) for scale in placed.scales],
+        changes + doubts + _doubts_about(placed, source),
+        {"Aligned": placed.is_aligned, "Factor": placed.factor},
+    )
 
 
-def _head_in(image: np.ndarray) -> np.ndarray:
-    """Return the largest bright part of an image."""
-    labels, sizes = labelled(image > _HEAD * np.quantile(image, 0.98))
-    return labels == sizes.argmax()
+class _PlacedMap:
+    """A map on the scan's grid. Images are (a, b, n), with the phase axis last.
 
+    Attributes
+    ----------
+    stated : ndarray
+        The shifts by the metadata and the headers alone.
+    scales : list of Scale
+        The multiple of those that each measure finds in the scan.
+    factor : float
+        The multiple that is to be applied, or 0 if the map fails.
+    shifts : ndarray
+        That multiple, moved onto the scan if the map `is_aligned` by its magnitude.
+    """
 
-def _moved(image: np.ndarray, field: Field, readout: float) -> np.ndarray:
-    """Undo the shifts, but leave piled-up voxels bright."""
-    shifts = field.shifts(readout)
-    return np.nan_to_num(resample(image, np.eye(4), shifts)) / stretches(shifts)
+    def __init__(
+        self, measured: MeasuredField, scan: ScanImages, source: FieldSource
+    ) -> None:
+        assert source.field_map is not None
+        self.measured = measured
+        self._scan = scan
+        self._source = source
+        self._grid = source.field_map.images[0].grid
+        self.stated = self._shifts_from(measured.is_known)
+        self.factor = 1.0
+        self.is_aligned = False
+        if measured.is_raw:
+            self._weigh(scale_of_pile_ups(scan, self.stated))
+            self._keep_only_brain()
+        if measured.magnitude is None:
+            self._place_by_headers()
+        else:
+            on_scan = self._grid.resampled_on(source.grid, measured.magnitude)
+            self._place_by(scan.by_columns(on_scan))
 
+    def _place_by_headers(self) -> None:
+        self._weigh(scale_of_pile_ups(self._scan, self.stated))
+        self.shifts = np.float32(self.factor) * self.stated
 
-def _in_hertz(
-    field_map: FieldMap, magnitude: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the field on its own grid, and where it was measured."""
-    images = [image.read()[0] for image in field_map.images]
-    is_known = np.isfinite(images).all(axis=0)
-    images = [np.where(is_known, image, 0) for image in images]
-    if not np.ptp(images[0]):
-        raise AntipodalError(f"{field_map.images[0].name} holds only one value.")
-    if not field_map.is_phase:
-        return field_map.hertz * images[0], is_known & (images[0] != 0)
+    def _place_by(self, magnitude: np.ndarray) -> None:
+        scan = self._scan
+        has_same_shim = self._source.has_same_shim
+        by_magnitude = scale_of_magnitude(scan, magnitude, self.stated, has_same_shim)
+        # The pile-ups show best once the map is in place, which takes a first guess.
+        self._weigh(by_magnitude or scale_of_pile_ups(scan, self.stated))
+        guess = self.factor
+        match = MagnitudeMatch(scan, magnitude, self.stated, has_same_shim)
+        match.align(guess)
+        if match.likeness < LEAST_LIKENESS:
+            self._place_by_headers()
+            if gain_of(self.scales, self.factor) < CLEAR:
+                self.factor = 0  # since nothing shows that the map is this head's
+            return
+        self._weigh(by_magnitude, scale_of_pile_ups(scan, match.moved))
+        if self.factor not in (0, guess):
+            match.allow_for(self.factor - guess)
+            match.align(self.factor)
+        self.is_aligned = True
+        self.shifts = match.shifts
 
-    phases = list(map(_in_radians, images))
-    waves = np.exp(1j * (phases[1] - phases[0] if len(phases) == 2 else phases[0]))
-    is_known &= _coherent(waves) if magnitude is None else _head_in(magnitude)
-    if not is_known.any():
-        raise AntipodalError(f"{field_map.images[0].name} shows no head.")
-    return field_map.hertz * _unwrapped(waves, is_known), is_known
+    def _weigh(self, *scales: Scale | None) -> None:
+        self.scales = [scale for scale in scales if scale is not None]
+        is_possible_at = partial(is_possible, self.stated, self._scan)
+        self.factor = likeliest_factor(self.scales, self._source.known, is_possible_at)
 
+    def _shifts_from(self, is_known: np.ndarray) -> np.ndarray:
+        hertz = _extended(self.measured.hertz, is_known)
+        if self.measured.is_raw:
+            hertz = _denoised(hertz)
+        hertz = self._grid.resampled_on(self._source.grid, hertz, None)
+        return self._scan.by_columns(hertz * self._source.readouts[0])
 
-def _in_radians(phase: np.ndarray) -> np.ndarray:
-    """Undo a scanner's scaling. The noise in the air fills the whole range."""
-    if np.ptp(phase) < 2.1 * np.pi:
-        return phase
-    return 2 * np.pi * (phase - phase.min()) / np.ptp(phase) - np.pi
-
-
-def _coherent(waves: np.ndarray) -> np.ndarray:
-    from scipy.ndimage import uniform_filter
-
-    labels, sizes = labelled(np.abs(uniform_filter(waves, 3)) > _COHERENT)
-    return (labels == sizes.argmax()) & (labels > 0)
-
-
-def _unwrapped(waves: np.ndarray, head: np.ndarray) -> np.ndarray:
-    """Return the phase without its jumps, and as near to zero as whole turns allow."""
-    from skimage.restoration import unwrap_phase
-
-    wrapped = np.ma.array(np.angle(waves).astype(float), mask=~head)
-    phase = unwrap_phase(wrapped, rng=0).filled(0)
-    return phase - 2 * np.pi * np.rint(np.median(phase[head]) / (2 * np.pi))
+    def _keep_only_brain(self) -> None:
+        """Fat in the scalp has a frequency of its own, but gives the scan no signal."""
+        shifts = Field(self.stated, 2).shifts(self.factor)
+        head = resample(self._scan.head.astype(np.float32), np.eye(4), shifts)
+        brain = self._scan.as_stored(np.nan_to_num(head) / stretches(shifts))
+        is_brain = self._source.grid.resampled_on(self._grid, brain, None) > 0.5
+        if np.any(is_known := self.measured.is_known & is_brain):
+            self.stated = self._shifts_from(is_known)
 
 
 def _extended(hertz: np.ndarray, is_known: np.ndarray) -> np.ndarray:
@@ -164,81 +170,99 @@ def _denoised(hertz: np.ndarray) -> np.ndarray:
     return gaussian_filter(median_filter(hertz, footprint=cross), _NOISE_BLUR)
 
 
-def _explained(
-    image: np.ndarray,
-    field: Field,
-    readout: float,
-    head: np.ndarray,
-    spacing: np.ndarray,
-) -> float | None:
-    """Regress the scan's brightness on the pile-ups that the field would cause.
-
-    The slope is positive for the right field, and negative for the opposite one. It is
-    None if the field is too smooth to show in the brightness.
-    """
-    from scipy.ndimage import gaussian_filter
-
-    stretch = np.gradient(field.hertz * readout, axis=field.axis)
-    if np.mean(np.abs(stretch[head]) > _STEEP) < 0.01:
-        return None
-    blur = _SURROUNDINGS * half_length(head, spacing) / spacing
-    slopes = []
-    for sign in (1, -1):
-        lengths = np.clip(stretches(field.shifts(sign * readout)), 0.5, 2)
-        moved = _moved(image, field, sign * readout)
-        inside = _moved(head.astype(np.float32), field, sign * readout) > 0.5
-        inside = shrunk(inside, 1, np.ones(3)) & (moved > 0)
-        weights = np.maximum(gaussian_filter(inside * 1.0, blur), 1e-6)
-        details = [
-            (values - gaussian_filter(values * inside, blur) / weights)[inside]
-            for values in (np.log(np.where(inside, moved, 1)), -np.log(lengths))
-        ]
-        slopes.append(np.vdot(*details) / np.vdot(details[1], details[1]))
-    return float(slopes[0] - slopes[1]) / 2
-
-
-def _aligned(
-    field: Field,
-    magnitude: np.ndarray,
-    image: np.ndarray,
-    source: FieldSource,
-    spacing: np.ndarray,
-) -> tuple[Field, float]:
-    """Move the field as its magnitude must move to lie on the corrected scan.
-
-    Under another shim, the field also gets the linear term that the images show.
-    """
-    from scipy.ndimage import affine_transform
-
-    order = [*np.delete(range(3), field.axis), field.axis]
-    full_hertz, magnitude, image = (
-        one.transpose(order) for one in (field.hertz, magnitude, image)
-    )
-    spacing = spacing[order]
-    readout = float(source.readouts[0])
-    points = from_voxels(image.shape, spacing)
-    head = _head_in(image)
-    size = half_length(head, spacing)
-    cell = cell_size(image.shape, spacing, _MOST_CELLS)
-
-    rigid = np.eye(4)
-    shim = np.zeros(4)
-    for blur in _BLURS:
-        transform = np.linalg.inv(points) @ rigid @ points
-        hertz = affine_transform(full_hertz, transform, order=1, mode="nearest")
-        hertz += linear_ramp(shim, hertz.shape, spacing) / readout
-        corrected = resample(image, np.eye(4), Field(hertz, 2).shifts(readout))
-        fixed, moving = (
-            details_of(cell_means(one, cell), blur * size / (spacing * cell))
-            for one in (corrected, resample(magnitude, transform))
+def _why_it_fails(placed: _PlacedMap, scan: ScanImages, source: FieldSource) -> str:
+    names = listed(source.names)
+    known = source.known
+    if not (known.sign and known.readout):
+        return (
+            f"{names} needs the scan's PhaseEncodingDirection, with its sign, and its "
+            "TotalReadoutTime, and the scan does not show them. Put them in its JSON "
+            "file, or give --phase_direction and --readout_time."
         )
-        region = cell_means(np.nan_to_num(corrected), cell) > _HEAD * image[head].mean()
-        change, along = rigid_step(fixed[None], moving[None], spacing * cell, region)
-        rigid = rigid @ change
-        if source.has_same_shim:
-            rigid[2, 3] += along[3]
-        else:
-            shim -= along
+    if not is_possible(placed.stated, scan, 1):
+        advice = "Check its Units, and the scan's TotalReadoutTime."
+        if placed.measured.hertz.min() >= 0:
+            advice = "It is nowhere negative, so it may be a magnitude image."
+        return (
+            f"{names} would move the brain by {size_in_mm(placed.stated, scan):.0f} mm "
+            f"RMS, or fold it over, which no real field does. {advice}"
+        )
+    if any(scale.misfit(-1) + CLEAR < scale.misfit(0) for scale in placed.scales):
+        return _wrong_sign(names)
+    if placed.measured.magnitude is not None and not placed.is_aligned:
+        return (
+            f"The magnitude image of {names} cannot be laid on the scan, and the scan "
+            "does not show the map's pile-ups. It may belong to another head."
+        )
+    return (
+        f"{names} would not make the scan better. The scan should show 1 times its "
+        f"distortion, but shows {describe(placed.scales)}. The map may have other "
+        "Units or belong to another head, or the scan may be corrected already."
+    )
 
-    likeness = likeness_of(fixed, moving, region)
-    return Field(np.moveaxis(hertz, 2, field.axis), field.axis), likeness
+
+def _wrong_sign(names: str) -> str:
+    return (
+        f"With this sign, {names} makes the distortion worse: the scan is piled up "
+        "where the map says that it is stretched. Check --phase_direction, or the "
+        "scan's PhaseEncodingDirection, and that the map is this head's."
+    )
+
+
+def _readout_shown(placed: _PlacedMap, source: FieldSource) -> tuple[float, list[str]]:
+    """Return the signed readout time that the scan shows, and what that overrules."""
+    names = listed(source.names)
+    stated = float(source.readouts[0])
+    readout = stated * placed.factor
+    changes = []
+    if units := _other_units(abs(placed.factor), abs(readout), source.known):
+        readout /= units
+        finding = "in rad/s" if units < 1 else "in Hz"
+        changes.append(
+            f"By the scan's own distortion, {names} is {finding}, and it is read so. "
+            "Give that as the Units in its JSON file."
+        )
+    if placed.factor < 0 and source.given.sign:
+        raise AntipodalError(_wrong_sign(names))
+    if placed.factor < 0 and source.known.sign:
+        before, now = (Encoding.of_readout(source.axis, t) for t in (stated, readout))
+        changes.append(
+            f"The scan is distorted the opposite way to what {names} gives for "
+            f"{before.direction}, so it is corrected as {now.direction}. Check its "
+            "PhaseEncodingDirection, and the order of the map's echoes."
+        )
+    if source.known.readout and not np.isclose(abs(readout), abs(stated)):
+        finding = (
+            f"The scan shows {abs(readout / stated):.2g} times the distortion that "
+            f"{names} gives with a readout time of {abs(stated):.3g} s"
+        )
+        if source.given.readout:
+            raise AntipodalError(f"{finding}. Check --readout_time, or leave it out.")
+        changes.append(
+            f"{finding}, so {abs(readout):.3g} s is used. Check the scan's "
+            "TotalReadoutTime, and the map's echo times."
+        )
+    return readout, changes
+
+
+def _other_units(size: float, readout: float, known: Known) -> float | None:
+    """Return the part of a factor's `size` that the map's units explain, if any."""
+    if size in (RADIANS, 1 / RADIANS):
+        return size
+    return RADIANS if not known.units and readout < _SHORTEST_USUAL else None
+
+
+def _doubts_about(placed: _PlacedMap, source: FieldSource) -> list[str]:
+    names = listed(source.names)
+    if placed.measured.magnitude is not None and not placed.is_aligned:
+        return [
+            f"The magnitude image of {names} cannot be laid on the scan, so the "
+            "headers alone place the map. Look at the corrected scan."
+        ]
+    if placed.scales and min(s.misfit(placed.factor) for s in placed.scales) > CLEAR:
+        return [
+            f"The scan should show 1 times the distortion that {names} gives, but "
+            f"shows {describe(placed.scales, placed.factor)}. Check the readout time, "
+            "and look at the corrected scan."
+        ]
+    return []

@@ -19,7 +19,7 @@ from dipy_antipodal.corrections.distortion.totals import (
 from dipy_antipodal.geometry.field import at_middles
 from dipy_antipodal.geometry.poses import rms_distances
 from dipy_antipodal.geometry.splines import resample
-from dipy_antipodal.scan.grids import half_length
+from dipy_antipodal.scan.grids import ADULT, half_length
 from dipy_antipodal.scan.voxels import Mapper
 
 
@@ -42,7 +42,6 @@ _TRIAL = (_Level(16, 1, 3, 30), _Level(0, 3, 2, 30))  # of an axis, on coarse im
 N_LEVELS = len(_LEVELS)
 """How often `find_distortion` reports progress."""
 
-_ADULT = 85  # mm, half the length of the head's bright part
 _BRIGHT = 0.9  # the quantile of the head that is scaled to 1
 _HEAD = 0.15  # of that
 _BLUR = 0.4  # in voxels of a coarse level
@@ -77,7 +76,7 @@ def find_distortion(
     order = [*np.delete(range(3), axis), axis]
     pair = _scaled(pair, order)
     head = pair.forward[0] > _HEAD
-    unit = half_length(head, spacing[order]) / _ADULT
+    unit = half_length(head, spacing[order]) / ADULT
     spacing = spacing[order] / unit
     points = from_voxels(head.shape, spacing)
     inside = points @ np.c_[np.argwhere(head), np.ones(head.sum())].T

@@ -21,13 +21,14 @@ class DistortionViews(NamedTuple):
     after: dict[str, np.ndarray]
 
 
-def _field(state: State) -> np.ndarray:
-    """Return the field, or zeros if a preset had to leave the correction out."""
+def _field(state: State) -> np.ndarray | None:
     views = state.get(DistortionViews)
-    return np.zeros(state.scan.voxels.grid) if views is None else views.field.hertz
+    return None if views is None else views.field.hertz
 
 
-def _magnitude(state: State) -> np.ndarray:
+def _magnitude(state: State) -> np.ndarray | None:
+    if state.get(DistortionViews) is None:
+        return None
     scan = state.scan
     return np.nan_to_num(scan.voxels.volume(scan.brightest_volumes[0]))
 

@@ -49,8 +49,11 @@ def _offsets(
     amounts = np.sum(np.minimum(weighted[at], 1) ** 2, axis=1)
     if not amounts.any():
         return offsets
+    last = 0.0
     for before, now in pairwise(at):
-        offset = offsets[before] + jump(b0[[before, now]], weighted[[before, now]])
+        both = b0[[before, now]], weighted[[before, now]]
+        last = jump(*both) or _way_back(last, *both)
+        offset = offsets[before] + last
         # A return to an earlier level is exact, or the errors would add up.
         nearest = offsets[np.argmin(np.abs(offsets[:now] - offset))]
         offsets[now] = nearest if abs(nearest - offset) < LEAST_JUMP else offset
@@ -62,6 +65,18 @@ def _offsets(
     offsets[np.abs(offsets) <= LEAST_JUMP] = 0
     offsets[at] = _without_anatomy(offsets[at], amounts)
     return offsets
+
+
+def _way_back(last: float, b0: np.ndarray, weighted: np.ndarray) -> float:
+    """Undo the `last` jump if the b0 turns back, though by too little for a jump.
+
+    Otherwise stripes of about the least size would add up to a slope.
+    """
+    if not last:
+        return 0.0
+    logs = _logs_of_tissue(b0, weighted)[0]
+    is_back = logs.size and np.median(logs[1] - logs[0]) / last < -0.5
+    return -last if is_back else 0.0
 
 
 def _without_anatomy(offsets: np.ndarray, amounts: np.ndarray) -> np.ndarray:

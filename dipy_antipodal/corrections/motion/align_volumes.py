@@ -188,6 +188,17 @@ class AlignVolumes(Step):
         return StepRecord(LEFT_OUT, _UNSETTLED, doubts=[self.warning(advice)])
 
 
+def without_needless_warp(state: State) -> State:
+    """Take back the correction of a slight motion, if no field is to join it."""
+    motion = state.get(Motion)
+    if state.warp is None or motion is None:
+        return state
+    if motion.matters or state.acquisition.placements is not None:
+        return state
+    record = _corrected(motion, False, _facts(state, False))
+    return state.after(AlignVolumes.name, record, warp=None)
+
+
 def _find_in_each_direction(scan: Scan, state: State) -> Motion:
     """Align opposed runs apart, since they differ in shape and in their eddy currents.
 
@@ -219,11 +230,11 @@ def _find_in_each_direction(scan: Scan, state: State) -> Motion:
     return joined_motion(found, scan.table.volumes, acquisition.placements)
 
 
-def _table(state: State) -> str:
+def _table(state: State) -> str | None:
     """Write the head's position in each volume, under the names that fMRIPrep gives."""
     motion = state.get(Motion)
     if motion is None:  # a preset found no brain, and has said so
-        return "volume\n"
+        return None
     pose = motion.in_axes(state.acquisition.to_world)
     names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
     columns = {

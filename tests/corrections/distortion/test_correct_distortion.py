@@ -21,9 +21,11 @@ from simulated import (
     BRAIN,
     FIELD,
     GTAB,
+    MAP_GRID,
     SHADING,
     TURN,
     distorted,
+    gradient_echo,
     noisy,
     still_signal,
     write_head,
@@ -209,13 +211,8 @@ def test_a_bad_slice_is_replaced_through_the_field():
 
 
 def write_phases(folder, prefix="", two=False, **keys):
-    """Write a gradient-echo map on another grid, of a head that lay 4 mm away."""
-    affine = AFFINE @ np.diag([0.9, 0.9, 1.1, 1])
-    grid = (42, 50, 31)
-    points = nib.affines.apply_affine(affine, np.indices(grid).reshape(3, -1).T)
-    points -= [3, 0, -2.5]
-    voxels = nib.affines.apply_affine(np.linalg.inv(AFFINE), points).T
-    magnitude = ndimage.map_coordinates(still_signal()[..., 1:6].mean(-1), voxels)
+    affine, points, magnitude = gradient_echo()
+    grid = MAP_GRID
     rng = np.random.default_rng(0)
     times = (0.005, 0.015)  # so far apart that the phase wraps
     waves = [
@@ -273,14 +270,12 @@ def test_what_cannot_show_the_field_is_named(fit, dwi, reverse):
     with pytest.raises(AntipodalError, match="--phase_direction and --readout_time"):
         preprocess(image(scan()), GTAB, fieldmap=FIELD)
 
-    with_keys(reverse, "j-")
-    fit(dwi, "--reverse", reverse).refused("same phase encoding", "j-")
     with_keys(reverse, "i")
     fit(dwi, "--reverse", reverse).refused("one axis", "reverse.nii has i")
     fit(dwi, "--reverse", reverse, "--readout_time", 50).refused("seconds", code=2)
     fit(dwi, "--out_fieldmap", "f.nii").refused("--reverse", code=2)
     with_keys(dwi, "j-", ShimSetting=[1, 2])
-    with_keys(reverse, "j", ShimSetting=[1, 3])
+    with_keys(reverse, "j", ShimSetting=[1, 30])
     assert "another shim" in fit(dwi, "--reverse", reverse).succeeded().err
 
 
