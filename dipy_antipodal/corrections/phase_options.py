@@ -24,8 +24,7 @@ class PhaseOptions:
 
     phase_direction: str | None = option(
         None,
-        "The scan's PhaseEncodingDirection, in place of what its JSON file says. Only "
-        "a field map cannot do without it.",
+        "The scan's PhaseEncodingDirection, in place of what its JSON file says.",
         DISTORTION,
         metavar="DIRECTION",
         choices=DIRECTIONS,

@@ -121,7 +121,7 @@ def preprocess(
     phase_direction : {"i", "i-", "j", "j-", "k", "k-"}, optional
     readout_time : float, optional
         The scan's phase encoding, and its total readout time in seconds. Without them,
-        they are read from the JSON file beside it. Only a `fieldmap` needs them.
+        they are read from the JSON file beside it, or else found from the images.
     phase_axis, frame, voxel_size, num_threads : optional
         As in `correct_motion`.
     **corrections
