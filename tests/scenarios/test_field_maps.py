@@ -75,6 +75,8 @@ def results(fit, *flags):
     for path in sorted(Path("out").rglob("*_fieldmap.nii")):
         keys = json.loads(path.with_suffix(".json").read_text())["Distortion"]
         sign = -1 if "-" in keys["PhaseEncodingDirection"] else 1
+        # Whichever of the two was wrong, the field must still be in Hz.
+        assert keys["TotalReadoutTime"] == pytest.approx(READOUT, rel=0.15)
         shifts = load(path) * keys["TotalReadoutTime"] * sign
         errors.append(rms((shifts + FIELD * READOUT)[BRAIN]) * VOXEL)
     return said.err, errors
