@@ -1,5 +1,6 @@
 """The scans of a BIDS dataset: which were asked for, and which runs are one scan."""
 
+import glob
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -151,6 +152,8 @@ class BidsCohort(Cohort):
         series = self._study[scan.path]
         if reason := self._not_joined.get(series):
             warn(reason)
+        if partner := self._opposed.get(series):
+            self._warn_of_lone_results([series, partner], found)
         candidates = as_candidates(
             self._offers.get(series, []),
             self._partners.get(series),
@@ -160,6 +163,20 @@ class BidsCohort(Cohort):
             return found
         files = found.by_role | candidates[0].files | {CANDIDATES: candidates}
         return replace(found, by_role=files)
+
+    def _warn_of_lone_results(self, runs: list[Series], files: ScanFiles) -> None:
+        """Name the results of runs that were once fitted apart, and are now joined."""
+        names = {bids.source_name(run.path) for run in runs} - {files.bids_name}
+        patterns = (
+            f"{glob.escape(name)}_model-*_param-sh_dwimap.nii*" for name in names
+        )
+        found = sorted(path for one in patterns for path in files.out_dir.glob(one))
+        if found:
+            warn(
+                "An earlier command fitted these runs apart, and its results stay: "
+                f"{listed(path.name for path in found)}. If the runs now succeed as "
+                "one scan, remove those, or the study will count them twice."
+            )
 
     def runs_of(self, scan: Match) -> list[Path]:
         """List the images that make up a scan."""

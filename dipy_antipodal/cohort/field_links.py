@@ -16,6 +16,10 @@ from dipy_antipodal.io.companions import shims_agree, unlike_timings
 from dipy_antipodal.messages import AntipodalError, listed
 
 _MOST_ATTEMPTS = 3
+_OTHER_SESSION = (
+    "belongs to another session. Unless the head stayed in the scanner, its field is "
+    "not quite the scan's, and some distortion will remain."
+)
 _SAME_TIME = 120  # seconds. Within so many, the numbers of the runs decide.
 
 
@@ -70,7 +74,7 @@ class Rank(NamedTuple):
         for own, other, reason in zip(self, best, _ADVANTAGES, strict=True):
             if own != other:
                 return reason
-        return "suits the scan as well, and is its partner in the order of the series"
+        return "suits the scan just as well"
 
 
 _ADVANTAGES = (
@@ -151,7 +155,8 @@ def as_candidates(
             files = {"reverse": series.path} | {f"reverse_{r}": p for r, p in tables}
         elif is_joined or number >= _MOST_ATTEMPTS:
             files = {}
-        candidates.append(Candidate(series.name, files, note, is_guess))
+        doubts = (f"{series.name} {_OTHER_SESSION}",) if rank.is_other_session else ()
+        candidates.append(Candidate(series.name, files, note, is_guess, doubts))
     rest = (offer for offer in offers if not offer.rank)
     return candidates + [Candidate(o.series.name, {}, o.note, o.is_guess) for o in rest]
 
@@ -198,7 +203,7 @@ def _has_b0(image: Series) -> bool:
 def _link(runs: list[Series], image: Series) -> Link:
     for run in runs:
         wanted = run.words("B0FieldSource") or run.words("B0FieldIdentifier")
-        if wanted & image.words("B0FieldIdentifier"):
+        if wanted & image.links("B0FieldIdentifier"):
             return Link.IDENTIFIER
     is_named = any(run.stem in image.intended_for for run in runs)
     return Link.INTENDED if is_named else Link.NONE
@@ -229,6 +234,12 @@ def _kind(scan: Series, image: Series) -> Kind:
 def _how_to_link(scan: Series, image: Series) -> str:
     link = "/".join(scan.path.parts[-3 if "ses" in scan.labels else -2 :])
     advice = f'If it is meant for the scan, add "{link}" to its IntendedFor.'
+    wanted, own = scan.words("B0FieldSource"), image.words("B0FieldIdentifier")
+    if wanted and own:
+        return (
+            f"Its B0FieldIdentifier is {listed(sorted(own))}, but the scan's "
+            f"B0FieldSource is {listed(sorted(wanted))}. {advice}"
+        )
     if meant := sorted(image.words("IntendedFor")):
         return f"Its IntendedFor names only {listed(meant, most=2)}. {advice}"
     return f"Nothing links it to the scan. {advice}"
@@ -246,6 +257,10 @@ def _files_of(image: Series) -> dict[str, Path]:
 def _rank(scan: Series, image: Series, link: Link, kind: Kind) -> Rank:
     is_opposed = kind != Kind.MAP
     timings = unlike_timings({one.name: one.keys for one in (scan, image)})
+    time_apart = _time_apart(scan, image)
+    # Whole runs with one number are meant as a pair. A repeated b0 only takes the next.
+    goes_by_number = image.is_whole_run or time_apart == math.inf
+    is_other_run = scan.labels.get("run") != image.labels.get("run")
     keys = (scan.labels.keys() | image.labels.keys()) - {"dir", "run"}
     return Rank(
         is_same_way=kind == Kind.SAME,
@@ -258,8 +273,8 @@ def _rank(scan: Series, image: Series, link: Link, kind: Kind) -> Rank:
         # A whole run is best. But one of unknown polarity is more often a repeat.
         is_other_length=image.is_whole_run != (kind == Kind.OPPOSED),
         n_other_labels=sum(scan.labels.get(k) != image.labels.get(k) for k in keys),
-        is_other_run=scan.labels.get("run") != image.labels.get("run"),
-        time_apart=_time_apart(scan, image),
+        is_other_run=goes_by_number and is_other_run,
+        time_apart=time_apart,
         runs_apart=_runs_apart(scan, image),
     )
 

@@ -128,6 +128,11 @@ def pair_by_entities(pattern: Pattern, scan: Match, *, is_alone: bool) -> Path:
         folders = {part for part in parts if part.startswith(("sub-", "ses-"))}
         named = {e for e in bids.entities(match.path) if not e.startswith("desc-")}
         named -= {"model-antipodal"}  # which our own masks have
+        if bids.suffix_of(match.path) == "epi":  # which is meant to go the other way
+            way = {entity for entity in named if entity.startswith("dir-")}
+            if way & bids.entities(scan.path):
+                continue
+            named -= way
         if scan.relative_folder.parts[0] in folders | named:
             candidates[match.path] = folders | named
     # Pipelines such as QSIPrep write masks of one name to both anat/ and dwi/.

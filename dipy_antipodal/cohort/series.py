@@ -7,7 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dipy_antipodal.corrections.distortion.field_files import b0s_in, is_whole_run
+from dipy_antipodal.corrections.distortion.field_files import (
+    b0s_in,
+    beside_field_map,
+    is_whole_run,
+)
 from dipy_antipodal.declarations import NIFTI_SUFFIXES, Json
 from dipy_antipodal.io import bids
 from dipy_antipodal.io.companions import Companion, Encoding
@@ -88,10 +92,16 @@ class Series:
         items = value if isinstance(value, list) else [value]
         return {str(item).strip() for item in items if item}
 
+    def links(self, key: str) -> set[str]:
+        """Read such a key from it, and from the other images of its field map."""
+        others = beside_field_map(self.path).values() if self.suffix in MAPS else []
+        parts = (Series(path, self._dataset, self._b0_threshold) for path in others)
+        return self.words(key).union(*(part.words(key) for part in parts))
+
     @property
     def intended_for(self) -> set[str]:
         """The stems of the files in its ``IntendedFor``, however that spells them."""
-        names = (re.split(r"[/\\:]", link)[-1] for link in self.words("IntendedFor"))
+        names = (re.split(r"[/\\:]", link)[-1] for link in self.links("IntendedFor"))
         return {name.partition(".")[0] for name in names}
 
     @property

@@ -167,6 +167,22 @@ def _passes(
     return passes[::-1]
 
 
+def cosine_series(
+    size: int, places: np.ndarray, gains: np.ndarray | float = 1
+) -> np.ndarray:
+    """Return the matrix (places, size) that interpolates voxels without any blur.
+
+    Each of the `size` frequencies is multiplied by its own of the `gains`.
+    """
+    frequencies = np.pi * np.arange(size) / size
+    at_voxels, at_places = (
+        np.cos(np.outer(where + 0.5, frequencies))
+        for where in (np.arange(size), places)
+    )
+    norms = np.sum(at_voxels**2, axis=0)
+    return (at_places * gains / norms) @ at_voxels.T
+
+
 @lru_cache(maxsize=8)
 def _prefilter(size: int) -> np.ndarray:
     """Return the matrix from values to coefficients, with two more at each end."""

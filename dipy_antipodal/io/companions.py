@@ -247,7 +247,7 @@ def _is_real(readout: Any) -> bool:
 def shims_agree(one: Companion, other: Companion) -> bool | None:
     """Tell whether two images had nearly the same shim, if both state theirs."""
     shims = [image.keys.get("ShimSetting") for image in (one, other)]
-    if not all(shims):
+    if not all(shim and isinstance(shim, list) for shim in shims):
         return None
     try:
         return bool(np.abs(np.subtract(*np.array(shims, float))).max() <= _SAME_SHIM)

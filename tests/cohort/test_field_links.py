@@ -59,6 +59,29 @@ def test_an_identifier_may_lie_in_another_session_but_its_own_comes_first(fit):
     said = dry_run(fit)
     assert "taking ses-c_dir-PA_epi" in said["ses-c_dir-AP_dwi"]
     assert "taking ses-a_dir-PA_epi" in said["ses-b_dir-AP_dwi"]
+    assert [n[4] for n in said if "Warning: ses-" in said[n]] == ["b"]
+
+
+def test_a_repeated_b0_goes_by_its_time_and_not_by_its_number(fit):
+    put("dwi/dir-AP_run-1_dwi", AcquisitionTime="10:00:00")
+    for run, time in enumerate(["09:00:00", "10:02:00"], 1):
+        keys = {"AcquisitionTime": time, "IntendedFor": "sub-01_dir-AP_run-1_dwi.nii"}
+        put(f"fmap/dir-PA_run-{run}_epi", way="j", **keys)
+    assert "taking dir-PA_run-2_epi" in dry_run(fit)["dir-AP_run-1_dwi"]
+
+
+def test_any_image_of_a_map_may_hold_its_link(fit):
+    put("dwi/dir-AP_dwi")
+    put("fmap/phase1", EchoTime=0.005)
+    put("fmap/phase2", EchoTime=0.007, IntendedFor=SCAN)
+    assert "taking phase1.nii" in dry_run(fit)["dir-AP_dwi"]
+
+
+def test_a_pattern_of_reverse_images_may_have_another_direction(fit):
+    put("dwi/dir-AP_dwi")
+    put("fmap/dir-PA_epi", way="j")
+    said = dry_run(fit, "--reverse", "study/sub-*/fmap/*_epi.nii")["dir-AP_dwi"]
+    assert "taking dir-PA_epi.nii, as named" in said
 
 
 def test_an_unlinked_run_of_another_session_is_not_taken(fit):

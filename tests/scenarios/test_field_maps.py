@@ -269,6 +269,23 @@ def test_the_part_that_a_reverse_image_misses_is_named(fit):
 
 
 @pytest.mark.slow
+def test_so_is_the_part_that_an_opposed_run_misses(fit):
+    scan()
+    upper = nib.Nifti1Image(noisy(distorted(1), 15), AFFINE).slicer[:, :, 12:]
+    put("dwi/dir-PA_dwi", upper.get_fdata(dtype="f4"), GTAB, upper.affine, way="j")
+    assert "mostly its lower part" in results(fit)[0]
+
+
+@pytest.mark.slow
+def test_what_a_map_misses_is_not_moved(fit):
+    scan()
+    upper = nib.Nifti1Image(FIELD.astype("f4") + 10, AFFINE).slicer[:, :, 12:]
+    put("fmap/fieldmap", upper.get_fdata(), None, upper.affine, Units="Hz", **LINK)
+    assert "mostly its lower part" in results(fit)[0]
+    assert np.abs(load(next(Path("out").rglob("*_fieldmap.nii")))[:, :, :6]).max() < 1
+
+
+@pytest.mark.slow
 def test_runs_that_are_falsely_stated_to_be_opposed_get_a_result_each(fit):
     scan()
     put("dwi/dir-PA_dwi", noisy(distorted(-1), 15, seed=3), GTAB, AFFINE, way="j")

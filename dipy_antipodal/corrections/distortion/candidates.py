@@ -90,7 +90,7 @@ def open_candidates(
 
     attempts: list[Attempt] = []
     verdicts = {}
-    for name, own_files, note, is_guess in offered:
+    for name, own_files, note, is_guess, doubts in offered:
         verdicts[name] = note
         if not own_files:
             inform(f"For its distortion, passing over {name}. {note}")
@@ -107,7 +107,8 @@ def open_candidates(
         verb = "falling back on" if attempts else "taking"
         ending = " if need be" if attempts else ""
         inform(f"For its distortion, {verb} {name}{ending}. {note}")
-        attempts.append(_attempt(name, source._replace(is_guess=is_guess), scan))
+        source = source._replace(is_guess=is_guess, doubts=[*source.doubts, *doubts])
+        attempts.append(_attempt(name, source, scan))
     likely = [candidate.name for candidate in offered if not candidate.is_guess]
     return Candidates(attempts, verdicts, likely, False)
 

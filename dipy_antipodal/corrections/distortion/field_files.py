@@ -7,6 +7,7 @@ Besides ``dwi``, a scan's files may have these roles:
 - ``fieldmap`` is a field or a phase, with any ``phase2`` and ``magnitude``.
 """
 
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -97,7 +98,7 @@ def beside_field_map(path: Path) -> dict[str, Path]:
     beside = {}
     for role, words in wanted.items():
         names = (f"{found[1]}{word}{end}" for word in words for end in NIFTI_SUFFIXES)
-        if existing := [name for name in names if path.with_name(name).is_file()]:
+        if existing := [n for n in names if os.path.lexists(path.with_name(n))]:
             beside[role] = path.with_name(existing[0])
     if "phase2" in wanted.keys() - beside.keys():
         raise AntipodalError(f"{path} needs {found[1]}phase2 beside it.")

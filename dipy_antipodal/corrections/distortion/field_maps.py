@@ -7,6 +7,7 @@ import numpy as np
 from dipy_antipodal.corrections.distortion.found_field import (
     FoundField,
     check_coverage,
+    coverage_of,
     is_possible,
     size_in_mm,
     warp_so_far,
@@ -36,6 +37,7 @@ from dipy_antipodal.io.companions import Encoding
 from dipy_antipodal.messages import AntipodalError, listed
 
 _NOISE_BLUR = 0.6  # voxels
+_FADING = 8  # mm in an adult
 _SHORTEST_USUAL = 0.012  # seconds. A shorter readout time is likelier a map in rad/s.
 
 
@@ -44,9 +46,9 @@ def from_field_map(state: State, source: FieldSource) -> FoundField:
     assert source.field_map is not None and source.axis is not None
     warp = warp_so_far(state)
     scan = images_of_scan(state.whole, warp, ~source.is_opposed, source.axis)
-    own_grid = source.field_map.images[0].grid
-    covered = own_grid.resampled_on(source.grid, np.ones(own_grid.shape, "f4"), 0)
-    doubts = check_coverage(covered > 0.5, scan, source, state)
+    is_covered = coverage_of(source)
+    doubts = check_coverage(is_covered, scan, source, state)
+    is_partial = bool(doubts)
 
     placed = _PlacedMap(read_field(source.field_map), scan, source)
     if not placed.factor:
@@ -58,6 +60,8 @@ def from_field_map(state: State, source: FieldSource) -> FoundField:
             "it out, and the field is found from those runs themselves."
         )
     hertz = scan.as_stored(placed.shifts) / np.float32(readout)
+    if is_partial:
+        hertz = hertz * _fading(is_covered, state.whole.spacing / scan.unit)
     return FoundField(
         Field(hertz, source.axis),
         source.readouts * readout / source.readouts[0],
@@ -150,6 +154,14 @@ class _PlacedMap:
         is_brain = self._source.grid.resampled_on(self._grid, brain, None) > 0.5
         if np.any(is_known := self.measured.is_known & is_brain):
             self.stated = self._shifts_from(is_known)
+
+
+def _fading(is_covered: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Return weights that leave the scan alone beyond the map's view."""
+    from scipy.ndimage import distance_transform_edt
+
+    distances = distance_transform_edt(~is_covered, spacing)
+    return np.exp(-((distances / _FADING) ** 2)).astype(np.float32)
 
 
 def _extended(hertz: np.ndarray, is_known: np.ndarray) -> np.ndarray:
@@ -254,6 +266,9 @@ def _other_units(size: float, readout: float, known: Known) -> float | None:
 
 def _doubts_about(placed: _PlacedMap, source: FieldSource) -> list[str]:
     names = listed(source.names)
+    assert source.field_map is not None
+    if source.field_map.magnitude and placed.measured.magnitude is None:
+        return [f"The magnitude image of {names} is black, so it is not used."]
     if placed.measured.magnitude is not None and not placed.is_aligned:
         return [
             f"The magnitude image of {names} cannot be laid on the scan, so the "

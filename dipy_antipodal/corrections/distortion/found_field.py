@@ -58,6 +58,15 @@ def is_possible(shifts: np.ndarray, scan: ScanImages, factor: float) -> bool:
     return bool(np.mean(np.abs(slopes) > 1) < _MOST_FOLDED)
 
 
+def coverage_of(source: FieldSource) -> np.ndarray:
+    """Tell which voxels of the scan (x, y, z) lie in view of the source's images."""
+    views = (
+        grid.resampled_on(source.grid, np.ones(grid.shape, np.float32), 0) > 0.5
+        for grid in source.views
+    )
+    return np.asarray(np.any(list(views), axis=0))
+
+
 def check_coverage(
     is_covered: np.ndarray, scan: ScanImages, source: FieldSource, state: State
 ) -> list[str]:

@@ -6,6 +6,7 @@ from dipy_antipodal.corrections.distortion import images
 from dipy_antipodal.corrections.distortion.found_field import (
     FoundField,
     check_coverage,
+    coverage_of,
     is_possible,
     size_in_mm,
     warp_so_far,
@@ -61,6 +62,9 @@ def _field_of(pair: Pair, state: State, source: FieldSource) -> FoundField:
     names = listed(source.names)
     slice_axis = state.acquisition.slice_axis
     is_covered = np.isfinite(pair.reverse[0])
+    if source.is_opposed.any():  # what such a run did not reach has been filled in
+        is_covered &= coverage_of(source)
+        pair = pair._replace(reverse=np.where(is_covered, pair.reverse, np.nan))
     doubts = []
     if source.axis != slice_axis:
         pair, bad = images.without_bad_slices(pair, slice_axis)
@@ -141,7 +145,7 @@ def _refuse_unlike_images(found: Distortion, names: str) -> None:
     if found.likeness < _OTHER_HEAD and found.after > _POOR_MATCH:
         raise AntipodalError(
             f"No distortion makes {names} like the scan: their details correlate at "
-            f"only {found.likeness:.2f}. It may show another head."
+            f"only {found.likeness:.2f}. It may show another head, or be no b0."
         )
 
 

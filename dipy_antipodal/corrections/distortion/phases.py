@@ -71,6 +71,8 @@ def _read(field_map: FieldMap) -> tuple[list[np.ndarray], np.ndarray | None]:
     elif field_map.magnitude is not None:
         values = np.nan_to_num(field_map.magnitude.read()[0], posinf=0, neginf=0)
         magnitude = field_map.magnitude.grid.resampled_on(first.grid, values, 0)
+    if magnitude is not None and not magnitude.any():
+        magnitude = None
     return volumes + [image.read()[0] for image in others], magnitude
 
 

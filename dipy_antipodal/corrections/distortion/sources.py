@@ -1,6 +1,7 @@
 """What a field is to be found from, as far as headers and metadata show."""
 
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ class Candidate(NamedTuple):
     files: dict[str, Path]  # by role. There are none if it is not to be tried.
     note: str  # why it is taken, if it is the first to be tried, and else why not
     is_guess: bool  # whether neither a link nor a polarity speaks for it
+    doubts: tuple[str, ...] = ()  # to be told if it is used
 
 
 class FieldMap(NamedTuple):
@@ -46,6 +48,8 @@ class FieldSource(NamedTuple):
     ----------
     grid : VoxelGrid
         The scan's.
+    views : list of VoxelGrid
+        Those of the images that show the field.
     axis : int or None
         The phase-encoding axis, if it is stated.
     readouts : ndarray, shape (volumes,)
@@ -68,6 +72,7 @@ class FieldSource(NamedTuple):
 
     grid: VoxelGrid
     names: list[str]
+    views: list[VoxelGrid]
     axis: int | None
     readouts: np.ndarray
     given: Encoding
@@ -174,16 +179,20 @@ def field_source(
     _refuse_other_axes(images, stated, given)
     if field_map and main.axis is None:
         raise AntipodalError(
-            "A field map needs the scan's PhaseEncodingDirection and TotalReadoutTime. "
-            "Put them in its JSON file, or give --phase_direction and --readout_time."
+            "A field map needs the scan's phase-encoding axis. Put its "
+            "PhaseEncodingDirection and TotalReadoutTime in its JSON file, or give "
+            "--phase_direction and --readout_time."
         )
 
     maps = field_map.images if field_map else []
     agreements = [shims_agree(runs[0], image) for image in (*images[1:], *maps)]
+    is_opposed = [np.any(np.multiply(times, of_scan[0]) < 0) for times in readouts]
+    showing = maps or list(compress(images, is_opposed))
     has_units = field_map is None or field_map.has_units
     return FieldSource(
         grid,
-        [image.name for image in [*images[n_aligned:], *maps] or runs[1:] or runs],
+        [image.name for image in showing],
+        [image.grid for image in showing],
         main.axis,
         of_scan,
         given,
