@@ -64,6 +64,8 @@ COLUMNS: list[Column] = [
     *(_quality_column(name) for name in _LATER),
     *map(_measure_column, MEASURES),
     ("outliers", lambda result: " ".join(result.outliers)),
+    ("motion_within", lambda r: r.sidecar.get("Motion", {}).get("WithinVolumes")),
+    ("slice_order", lambda r: r.sidecar.get("Motion", {}).get("SliceOrder")),
 ]
 """Each column's name, and how to find its value. None is written as n/a."""
 

@@ -24,6 +24,7 @@ class Predictor(NamedTuple):
     """What the volumes of one group have in common."""
 
     covariance: np.ndarray  # (n, n), of the signal and the noise together
+    noise: float = 1.0  # the part of its diagonal that is noise
 
     @classmethod
     def learn(cls, directions: np.ndarray, values: np.ndarray) -> "Predictor":
@@ -34,7 +35,7 @@ class Predictor(NamedTuple):
         centred = values - values.mean(axis=0)
         moment = (centred @ centred.T).astype(float)
         everything = np.ones(len(directions), bool)
-        best = np.eye(len(directions))
+        best = cls(np.eye(len(directions)))
         least = np.inf
         for decay in _DECAYS:
             signal = direction_covariance(directions, decay)
@@ -46,8 +47,13 @@ class Predictor(NamedTuple):
                 error = powers @ precisions**2 / precisions.mean() ** 2
                 if error < least:
                     least = error
-                    best = signal + noise * np.eye(len(directions))
-        return cls(best)
+                    best = cls(signal + noise * np.eye(len(directions)), noise)
+        return best
+
+    def bolder(self, share: float) -> "Predictor":
+        """Allow for only a `share` of the noise, and so shrink the anisotropy less."""
+        less = (1 - share) * self.noise * np.eye(len(self.covariance))
+        return Predictor(self.covariance - less, share * self.noise)
 
     def from_all_others(self) -> np.ndarray:
         """Return the weights (n, n) that predict each volume from all the others."""

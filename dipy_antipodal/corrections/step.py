@@ -53,6 +53,7 @@ class StepFile(NamedTuple):
     meaning: str = ""
     keys: Json = {}  # noqa: RUF012, for its sidecar
     is_only_for_bids: bool = False
+    tag: str = ""  # tells a further file from the one that the option names
 
 
 class Step(ABC):

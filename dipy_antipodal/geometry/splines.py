@@ -5,6 +5,10 @@ of a correction's time. A transform that is near the identity is a product of th
 each move voxels along one axis only. So three passes of four coefficients do the same,
 and each axis is still interpolated once (Catmull and Smith, SIGGRAPH 1980).
 
+A cubic spline blurs what lies between voxels, and takes up to a quarter off the noise's
+variance along each axis. So a *sharp* pass lays its spline on a grid that a cosine
+series has made twice as fine.
+
 Susceptibility distortion moves voxels along one axis too, so it joins the last pass.
 """
 
@@ -33,9 +37,11 @@ class RunningSum:
     faces of the voxels keeps a column's total, however much it is squeezed.
     """
 
-    def __init__(self, columns: np.ndarray) -> None:
-        self._size = size = columns.shape[-1]
-        coeffs = columns.reshape(-1, size).astype(np.float32) @ _summing(size).T
+    def __init__(self, columns: np.ndarray, fine: int = 1) -> None:
+        size = columns.shape[-1]
+        self._fine = fine
+        self._size = fine * size
+        coeffs = columns.reshape(-1, size).astype(np.float32) @ _summing(size, fine).T
         self._coeffs = coeffs.ravel()
         self._starts = np.arange(1, coeffs.size, coeffs.shape[1])[:, None]
 
@@ -43,6 +49,7 @@ class RunningSum:
         self, faces: np.ndarray, columns: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the sums and their slopes at `faces` (columns, m), from 0 to n."""
+        faces = self._fine * faces
         places = np.clip(faces, 0, self._size)
         before = np.floor(places)
         t = places - before
@@ -53,7 +60,7 @@ class RunningSum:
         line = 3 * (c - a)
         sums = ((cubic + square) * t + line) * t + a + c + 4 * b
         slopes = (3 * cubic + 2 * square) * t + line
-        return sums, slopes * (places == faces)
+        return sums, self._fine * slopes * (places == faces)
 
     def between(self, faces: np.ndarray) -> np.ndarray:
         """Return the signal (..., n) between successive `faces` (..., n + 1)."""
@@ -71,15 +78,20 @@ def blocks_of_columns(shape: tuple[int, ...]) -> list[slice]:
 
 
 def resample(
-    image: np.ndarray, transform: np.ndarray, shifts: Shifts | None = None
+    image: np.ndarray,
+    transform: np.ndarray,
+    shifts: Shifts | None = None,
+    *,
+    is_sharp: bool = False,
 ) -> np.ndarray:
     """Return a volume (x, y, z) at its transformed voxels, and NaN beyond its view.
 
     Any `shifts` come before the transform. Stretching a voxel dims it, so the values
     are multiplied by the Jacobian.
     """
+    fine = 2 if is_sharp else 1
     if shifts is not None:
-        return _resample_shifted(image, transform, shifts)
+        return _resample_shifted(image, transform, shifts, fine)
     is_finite = np.isfinite(image)
     if np.allclose(transform, np.eye(4), rtol=0, atol=1e-9):
         return np.where(is_finite, image, np.nan)
@@ -89,7 +101,7 @@ def resample(
     values = np.ascontiguousarray(np.where(is_finite, image, 0).T, np.float32)
     moved = values
     for axis, row in _passes(matrix):
-        moved = _along_axis(moved, axis, row)
+        moved = _along_axis(moved, axis, row, fine)
     moved *= np.linalg.det(matrix)
     _clear_ringing(moved, values, _FAINTEST)
     if not is_finite.all():
@@ -101,7 +113,7 @@ def resample(
 
 
 def _resample_shifted(
-    image: np.ndarray, transform: np.ndarray, shifts: Shifts
+    image: np.ndarray, transform: np.ndarray, shifts: Shifts, fine: int
 ) -> np.ndarray:
     order = [*np.delete(range(3), shifts.axis), shifts.axis, 3]
     matrix = transform[np.ix_(order, order)]
@@ -113,12 +125,12 @@ def _resample_shifted(
     moved = values
     for axis, row in across:
         if not np.allclose(row, np.eye(4)[axis], rtol=0, atol=1e-9):
-            moved = _along_axis(moved, axis, row) * np.float32(row[axis])
+            moved = _along_axis(moved, axis, row, fine) * np.float32(row[axis])
     # Face f lies half a voxel before voxel f, and the sums count from there.
     offset = np.array([0, 0, 0, (1 - along[2]) / 2])
     faces = _linear(along + offset, shifts.faces.shape)
     faces += np.float32(along[2]) * shifts.faces
-    moved = RunningSum(moved).between(faces)
+    moved = RunningSum(moved, fine).between(faces)
     _clear_ringing(moved, values, _FAINTEST_OF_SUMS)
 
     middles = (shifts.faces[..., 1:] + shifts.faces[..., :-1]) / 2
@@ -184,39 +196,50 @@ def cosine_series(
 
 
 @lru_cache(maxsize=8)
-def _prefilter(size: int) -> np.ndarray:
-    """Return the matrix from values to coefficients, with two more at each end."""
+def _prefilter(size: int, fine: int) -> np.ndarray:
+    """Return the matrix from values to coefficients, with `fine` + 1 more at an end."""
     from scipy.ndimage import spline_filter1d
 
-    matrix = spline_filter1d(np.eye(size), axis=0, mode="mirror")
+    if fine == 1:
+        matrix = spline_filter1d(np.eye(size), axis=0, mode="mirror")
+        matrix = np.pad(matrix, ((2, 2), (0, 0)), "reflect")
+    else:
+        margin = fine + 1 + _PADDING
+        places = np.arange(-margin, fine * (size - 1) + 1 + margin) / fine
+        matrix = spline_filter1d(cosine_series(size, places), axis=0)
+        matrix = matrix[_PADDING:-_PADDING]
     matrix[np.abs(matrix) < 1e-9] = 0  # subnormal numbers are very slow
-    return np.pad(matrix, ((2, 2), (0, 0)), "reflect").astype(np.float32)
+    return matrix.astype(np.float32)
 
 
 @lru_cache(maxsize=16)
-def _summing(size: int) -> np.ndarray:
+def _summing(size: int, fine: int) -> np.ndarray:
     """Return the matrix from values to a sixth of their running sum's coefficients."""
     from scipy.ndimage import spline_filter1d
 
-    values = np.pad(np.eye(size), ((_PADDING, _PADDING), (0, 0)), "symmetric")
-    sums = np.cumsum(values, axis=0)
+    # The sum over fine cells. Their series is sharpened, so that they fill each voxel.
+    cells = np.arange(-_PADDING, fine * size + _PADDING)
+    frequencies = np.arange(size) / (2 * size)
+    gains = np.sinc(frequencies / fine) / np.sinc(frequencies) / fine
+    sums = np.cumsum(cosine_series(size, (cells + 0.5) / fine - 0.5, gains), axis=0)
     sums -= sums[_PADDING - 1]
-    matrix = spline_filter1d(sums, axis=0)[_PADDING - 3 : _PADDING + size + 2]
+    matrix = spline_filter1d(sums, axis=0)[_PADDING - 3 : _PADDING + fine * size + 2]
     matrix[np.abs(matrix) < 1e-9] = 0
     return (matrix / 6).astype(np.float32)
 
 
-def _along_axis(values: np.ndarray, axis: int, row: np.ndarray) -> np.ndarray:
+def _along_axis(
+    values: np.ndarray, axis: int, row: np.ndarray, fine: int
+) -> np.ndarray:
     """Give each voxel the value from ``row @ (i, j, k, 1)`` along one axis."""
     size = values.shape[axis]
-    prefilter = _prefilter(size) / 6
+    prefilter = _prefilter(size, fine) / 6
     if axis == 2:
         coeffs = values @ prefilter.T
     else:
         lines = values.reshape(values.shape[0] if axis else 1, size, -1)
-        coeffs = (prefilter @ lines).reshape(
-            np.add(values.shape, 4 * (np.arange(3) == axis))
-        )
+        shape = np.where(np.arange(3) == axis, len(prefilter), values.shape)
+        coeffs = (prefilter @ lines).reshape(shape)
     strides = np.array(coeffs.strides) // coeffs.itemsize
     stride = int(strides[axis])
     strides[axis] = 0
@@ -227,11 +250,11 @@ def _along_axis(values: np.ndarray, axis: int, row: np.ndarray) -> np.ndarray:
     depth = max(_VOXELS_AT_A_TIME // in_plane.size, 1)
     for first in range(0, len(values), depth):
         out = moved[first : first + depth]
-        places = _linear(row + np.array([0, 0, 0, first * row[0]]), out.shape)
-        np.clip(places, -0.5, size - 0.5, out=places)
+        places = _linear(fine * (row + np.r_[0, 0, 0, first * row[0]]), out.shape)
+        np.clip(places, -0.5 * fine, (size - 0.5) * fine, out=places)
         before = np.floor(places)
         t = places - before
-        at = (before.astype(np.intp) + 1) * stride + in_plane
+        at = (before.astype(np.intp) + fine) * stride + in_plane
         at += np.arange(first, first + len(out))[:, None, None] * strides[0]
         a, b, c, d = (flat[tap * stride :].take(at) for tap in range(4))
         # The cubic B-spline, by Horner's rule. The prefilter has divided by 6.

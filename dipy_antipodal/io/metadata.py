@@ -5,12 +5,14 @@ from typing import Any
 
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.io.bids import metadata_of
+from dipy_antipodal.io.image import Image
 from dipy_antipodal.messages import AntipodalError, warn
 
 AXES = ("i", "j", "k")
 """The names of an image's axes, as in BIDS."""
 
 _PHASE, _SLICE = 1, 2  # their places in dim_info
+_TIMING_KEYS = ["SliceTiming", "SliceEncodingDirection"]
 _PHASE_KEYS = ["PhaseEncodingDirection", "PhaseEncodingAxis"]
 
 
@@ -25,6 +27,18 @@ def slice_axis(path: Path | None, header: Any) -> int:
         return stated
     in_header = _in_header(header, _SLICE)
     return 2 if in_header is None else in_header
+
+
+def slice_timing(image: Image) -> Json:
+    """Return the keys that time a scan's slices, from the first run that has them."""
+    for run in image.runs or [image]:
+        try:
+            keys = metadata_of(run.path) if run.has_file else {}
+        except AntipodalError:  # `slice_axis` has warned of it
+            continue
+        if "SliceTiming" in keys:
+            return {key: keys.get(key) for key in _TIMING_KEYS}
+    return {}
 
 
 def phase_axis(path: Path | None, header: Any) -> tuple[int | None, str]:

@@ -10,6 +10,7 @@ from dipy_antipodal.corrections.state import State
 from dipy_antipodal.corrections.step import StepFile
 from dipy_antipodal.declarations import Json, is_set
 from dipy_antipodal.inputs.scan_inputs import ScanInputs
+from dipy_antipodal.io.names import with_tag
 from dipy_antipodal.outputs.base import (
     ImageOutput,
     Output,
@@ -83,8 +84,9 @@ def plan_step_files(inputs: ScanInputs) -> list[Output]:
 def _planned(declared: StepFile, step: str, inputs: ScanInputs) -> list[Output]:
     name = Path(getattr(inputs.options, declared.option))
     kind = declared.option.removeprefix("out_")
-    if declared.is_only_for_bids:
-        kind += f"_{declared.quantity}"
+    if declared.tag:
+        kind += f"_{declared.tag}"
+        name = with_tag(name, f"_{declared.tag}")
     if inputs.files.bids_name:
         path = bids_path(inputs, declared.bids_name, name)
     elif declared.is_only_for_bids:

@@ -33,7 +33,7 @@ class CorrectedScan:
     transforms : ndarray, shape (n, 4, 4)
         For each volume, the affine that takes a point of the first b0 to where that
         volume measured it, in the world coordinates of the image's affine. It holds
-        both the motion and the eddy currents.
+        both the head's mean pose in that volume and the eddy currents.
     displacements : ndarray, shape (n,)
         How far each volume's brain was from the first b0's, as an RMS in millimetres.
     phase_axis : {"i", "j", "k"}
@@ -76,9 +76,10 @@ def correct_motion(
     """Correct head motion and linear eddy currents, as ``--correct_motion`` does.
 
     Each volume is aligned to its prediction from the others, as by Andersson and
-    Sotiropoulos, and resampled once into the space of the first b0. Slices that motion
-    has darkened are replaced by their prediction first. Susceptibility distortion,
-    motion within a volume, and eddy currents of higher order are not corrected.
+    Sotiropoulos, and resampled once into the space of the first b0. If the head moved
+    within a volume, that is rebuilt from its slices. Slices that motion has darkened
+    are replaced by their prediction. Susceptibility distortion, and eddy currents of
+    higher order, are not corrected.
 
     Parameters
     ----------

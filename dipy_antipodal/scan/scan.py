@@ -10,6 +10,7 @@ import numpy as np
 
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.acquisition.table import Table
+from dipy_antipodal.declarations import Json
 from dipy_antipodal.scan.brain import find_brain, mean_images
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.scan.foreground import find_tissue, is_as_bright
@@ -42,6 +43,7 @@ class Acquisition(NamedTuple):
     to_file: np.ndarray = np.eye(3)  # from those to the axes of the table's file
     to_world: np.ndarray = np.eye(3)  # from the image's axes to the scanner's
     slice_axis: int = 2
+    slice_timing: Json = {}  # noqa: RUF012, the metadata that state it
     phase_axis: int | None = None
     phase_axis_source: str = ""  # how that is known, in a few words
     run_starts: Collection[int] = ()  # the volumes at which joined runs begin

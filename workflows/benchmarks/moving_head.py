@@ -7,7 +7,8 @@ from typing import NamedTuple
 import nibabel as nib
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
-from scipy.ndimage import affine_transform
+from scipy.fft import dctn, idctn
+from scipy.ndimage import affine_transform, map_coordinates
 from scipy.spatial.transform import Rotation
 
 from dipy_antipodal import OptimalAntipodalSHModel, brain_mask, read_gradients
@@ -114,3 +115,124 @@ def left_over(
     points = np.c_[np.argwhere(brain), np.ones(brain.sum())].T[:, ::20]
     scale = np.diag([*spacing, 1])
     return float(np.sqrt(np.mean(distances(scale @ found, scale @ truth, points) ** 2)))
+
+
+def nodding_path(
+    n_volumes: int, n_excitations: int, size: float, n_nods: int, seed: int
+) -> np.ndarray:
+    """Return poses (n, excitations, 6), in mm and radians about the brain's middle.
+
+    Nods are about `size` mm and degrees large. Each lasts about a volume, and leaves
+    the head a little from where it was.
+    """
+    rng = np.random.default_rng(seed)
+    times = np.linspace(0, n_volumes, n_volumes * n_excitations, endpoint=False)
+    poses = np.zeros((len(times), 6))
+    for middle in rng.uniform(1.5, n_volumes, n_nods):
+        phase = np.clip((times - middle) / rng.uniform(0.4, 1.2), -1, 1)
+        nod, rest = rng.normal(0, size, (2, 6)) * [0.5, 0.7, 1, 1.5, 0.7, 0.7]
+        poses += np.outer(np.cos(np.pi * phase / 2) ** 2, nod)
+        poses += np.outer((1 + np.sin(np.pi * phase / 2)) / 2, rest / 4)
+    poses[:, 3:] = np.radians(poses[:, 3:])
+    poses -= poses[:n_excitations].mean(axis=0)
+    return poses.reshape(n_volumes, n_excitations, 6)
+
+
+def scan_restless(
+    signal: Callable[[float, np.ndarray], np.ndarray],
+    brain: np.ndarray,
+    spacing: np.ndarray,
+    gtab: GradientTable,
+    poses: np.ndarray,
+    excitations: np.ndarray,
+    eddy: float = 0.0,
+    shifts: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return the slices (x, y, z, n) of a moving head, without noise.
+
+    `excitations` (z,) says when each is taken. With `eddy` 1, eddy currents displace
+    the brain along y by about 1 mm. So do any `shifts` (x, y, z), in voxels.
+    """
+    middle = np.argwhere(brain).mean(axis=0)
+    points = (np.moveaxis(np.indices(brain.shape), 0, -1) - middle) * spacing
+    coupling = eddy * np.array([[0.012, 0.003, 0, 0.5], [0, 0.012, 0.003, -0.8]])
+    coupling = np.vstack([coupling, eddy * np.array([0.003, 0, 0.012, 0.4])])
+    gradients = gtab.bvecs * np.sqrt(gtab.bvals / gtab.bvals.max())[:, None]
+    data = np.empty((*brain.shape, len(poses)), np.float32, "F")
+    if shifts is None:
+        shifts = np.zeros(brain.shape)
+    undone, lengths = _undone(shifts)
+    for volume, own in enumerate(poses):
+        turns = Rotation.from_rotvec(own[excitations, 3:])
+        image = signal(gtab.bvals[volume], turns.mean().inv().apply(gtab.bvecs[volume]))
+        *shears, shift = gradients[volume] @ coupling
+        currents = np.eye(3) + np.outer([0, 1, 0], shears)
+        places = (points - [0, shift, 0]) @ np.linalg.inv(currents).T
+        places = np.einsum(
+            "zji,xyzj->xyzi", turns.as_matrix(), places - own[excitations, :3]
+        )
+        voxels = np.moveaxis(places / spacing + middle, -1, 0)
+        stretch = np.linalg.det(currents)
+        if shifts.any():
+            stretch = stretch * _linear(lengths, voxels)
+            voxels[1] -= _linear(undone, voxels)
+        data[..., volume] = _band_limited(image, voxels) / stretch
+    return data
+
+
+def _band_limited(image: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Interpolate without blurring, so that moving costs the simulation no detail."""
+    spectrum = dctn(image.astype(np.float32), norm="forward")
+    fine = idctn(spectrum, s=np.multiply(image.shape, 2), norm="forward")
+    return map_coordinates(fine, 2 * voxels + 0.5, mode="nearest")
+
+
+def _linear(image: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    return map_coordinates(image, voxels, order=1, mode="nearest")
+
+
+def _undone(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far each voxel's signal has come along y, and how it was stretched."""
+    sources = np.indices(shifts.shape).astype(float)
+    places = sources[1].copy()
+    for _ in range(8):
+        sources[1] = places - _linear(shifts, sources)
+    return places - sources[1], _linear(1 + np.gradient(shifts, axis=1), sources)
+
+
+def with_noise(data: np.ndarray, sigma: float, seed: int = 1) -> np.ndarray:
+    """Add Rician noise."""
+    real, imaginary = np.random.default_rng(seed).normal(0, sigma, (2, *data.shape))
+    return np.hypot(data + real, imaginary).astype(np.float32)
+
+
+def pose_error(
+    table: Path,
+    poses: np.ndarray,
+    affine: np.ndarray,
+    brain: np.ndarray,
+    mask: np.ndarray,
+) -> float:
+    """Return the RMS distance in mm of a table of excitations from the true poses.
+
+    The truth turns about the middle of the `brain`, and the table about the `mask`'s.
+    """
+    rows = np.genfromtxt(table, names=True)
+    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+    found = np.column_stack([rows[name] for name in names])
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    to_world = affine[:3, :3] / spacing
+    voxels = np.argwhere(brain)
+    points = ((voxels - voxels.mean(axis=0)) * spacing)[:: len(voxels) // 300]
+
+    def moved(parameters: np.ndarray, places: np.ndarray) -> np.ndarray:
+        turns = Rotation.from_rotvec(parameters[:, 3:]).as_matrix()
+        return places @ turns.swapaxes(1, 2) + parameters[:, None, :3]
+
+    true = moved(poses.reshape(-1, 6), points) @ to_world.T
+    found = found.repeat(len(true) // len(found), axis=0)
+    apart = to_world @ (
+        (voxels.mean(axis=0) - np.argwhere(mask).mean(axis=0)) * spacing
+    )
+    errors = moved(found, points @ to_world.T + apart) - apart - true
+    return float(np.sqrt(np.mean(np.sum(errors**2, axis=-1))))

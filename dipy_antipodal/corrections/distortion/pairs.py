@@ -18,7 +18,13 @@ from dipy_antipodal.corrections.distortion.opposed import (
     likeliest_axis,
 )
 from dipy_antipodal.corrections.distortion.pile_ups import scale_of_pile_ups
-from dipy_antipodal.corrections.distortion.scales import CLEAR, Scale, describe, gain_of
+from dipy_antipodal.corrections.distortion.scales import (
+    CLEAR,
+    REFUTED,
+    Scale,
+    describe,
+    gain_of,
+)
 from dipy_antipodal.corrections.distortion.shift_solver import Pair
 from dipy_antipodal.corrections.distortion.sources import FieldSource
 from dipy_antipodal.corrections.state import State
@@ -39,6 +45,7 @@ _LEAST_SPREAD = 0.15  # voxels
 # that, and images with another tilt up to 0.8 in all. Opposed ones gave 1.2 and 1.8.
 _LEAST_BEYOND_SHIM = 0.35
 _LEAST_UNSTATED = 1.0
+_TILT = np.radians(3)
 _SHIM_POINTS = 5000
 
 
@@ -165,7 +172,8 @@ def _hold_against_scan(
             f"{names} differs from the scan only as another shim would make it, so it "
             "cannot show the field. It seems to have the same phase encoding."
         )
-    if source.agreement >= 0 and size < _LEAST_UNSTATED * scan.unit:
+    is_faint = source.agreement >= 0 and size < _LEAST_UNSTATED * scan.unit
+    if is_faint and (source.is_guess or _is_tilted(source)):
         raise AntipodalError(
             f"{names} differs from the scan by a field of only {size:.1f} mm RMS, so "
             "it seems to have the same phase encoding. If it is opposed, state both "
@@ -175,7 +183,7 @@ def _hold_against_scan(
     scales = [] if scale is None else [scale]
     # The images must prove what the metadata deny, or what nothing even suggests.
     needs_proof = source.is_guess or source.agreement > 0
-    if gain_of(scales, 1) < (CLEAR if needs_proof else -CLEAR):
+    if gain_of(scales, 1) < (CLEAR if needs_proof else -REFUTED):
         shown = f"shows {describe(scales)}" if scales else "does not show it"
         raise AntipodalError(
             f"The field from {names} would not make the scan better. The scan should "
@@ -183,6 +191,13 @@ def _hold_against_scan(
             "phase encoding, or the scan may be corrected already."
         )
     return scales
+
+
+def _is_tilted(source: FieldSource) -> bool:
+    """Tell whether the images' axes differ, which alone changes their distortion."""
+    steps = np.linalg.solve(source.grid.affine, source.views[0].affine)[:3, :3]
+    cosines = np.abs(steps).max(axis=0) / np.linalg.norm(steps, axis=0)
+    return bool(cosines.min() < np.cos(_TILT))
 
 
 def _beyond_shim(shifts: np.ndarray, scan: ScanImages) -> float:

@@ -6,6 +6,7 @@ Anatomy changes the brightness too. So voxels are compared only within small pat
 and after allowing for their b0 over their weighted signal, which no field changes.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _BLUR = 1.5
 _RIM = 3
 _FINEST_SHIFT = 1.5  # RMS. A field that shows no smaller multiple is too smooth.
 
+_REGION = 4  # patches along each side
 _STEEPEST = 0.9  # the share of the stretch's variance that the chosen patches hold
 _LENGTHS = (0.25, 3)  # of a voxel. Beyond these, its brightness says little.
 _SHADING = 0.013  # by how much a coil may change the brightness within a patch
@@ -34,6 +36,7 @@ class _Patches(NamedTuple):
 
     voxels: np.ndarray
     labels: np.ndarray
+    regions: np.ndarray  # of several patches each
     shifts: np.ndarray
     slopes: np.ndarray
     pattern: np.ndarray  # the slopes without their noise, and with the steep stressed
@@ -49,11 +52,13 @@ def scale_of_pile_ups(scan: ScanImages, shifts: np.ndarray) -> Scale | None:
         found = _excess(scan, inner, patches, factor)
         if found is None:
             return None
-        excess, error = found
+        excess, error, scatter = found
         factor -= excess
     if error * shifts[scan.head].std() * scan.spacing[2] > _FINEST_SHIFT * scan.unit:
         return None
-    return Scale("pile-ups", factor / _SHOWN, error / _SHOWN, _SPREAD)
+    return Scale(
+        "pile-ups", factor / _SHOWN, math.hypot(error, scatter) / _SHOWN, _SPREAD
+    )
 
 
 def _steepest_patches(scan: ScanImages, shifts: np.ndarray) -> _Patches:
@@ -63,8 +68,7 @@ def _steepest_patches(scan: ScanImages, shifts: np.ndarray) -> _Patches:
     smooth = gaussian_filter(slopes, _BLUR * scan.unit / scan.spacing)
     voxels = np.argwhere(grown(scan.head, 2 * _RIM * scan.unit, scan.spacing)).T
     sides = np.maximum(np.rint(_PATCH * scan.unit / scan.spacing), 2).astype(int)
-    labels = np.ravel_multi_index(tuple(voxels // sides[:, None]), shifts.shape)
-    labels = np.unique(labels, return_inverse=True)[1]
+    labels = _cells_of(voxels, sides)
     pattern = smooth[*voxels] * np.abs(smooth[*voxels])
 
     sizes = np.sqrt(np.bincount(labels, _centred(pattern, labels) ** 2))
@@ -73,15 +77,26 @@ def _steepest_patches(scan: ScanImages, shifts: np.ndarray) -> _Patches:
     is_steep[rising] = np.cumsum(sizes[rising]) > (1 - _STEEPEST) * sizes.sum()
     kept = is_steep[labels]
     voxels = voxels[:, kept]
+    regions = _cells_of(voxels, _REGION * sides)
     return _Patches(
-        voxels, labels[kept], shifts[*voxels], slopes[*voxels], pattern[kept]
+        voxels, labels[kept], regions, shifts[*voxels], slopes[*voxels], pattern[kept]
     )
+
+
+def _cells_of(voxels: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Return the number of the box that each of some `voxels` (3, n) lies in."""
+    cells = voxels // sides[:, None]
+    numbers = np.ravel_multi_index(tuple(cells), cells.max(axis=1, initial=0) + 1)
+    return np.unique(numbers, return_inverse=True)[1]
 
 
 def _excess(
     scan: ScanImages, inner: np.ndarray, patches: _Patches, factor: float
-) -> tuple[float, float] | None:
-    """Return by how much a `factor` is too large, and how far shading could fake it."""
+) -> tuple[float, float, float] | None:
+    """Return by how much a `factor` is too large, and two errors of that.
+
+    One is how much shading could fake, and the other how much the regions scatter.
+    """
     lengths = 1 + factor * patches.slopes
     places = patches.voxels[2] + factor * patches.shifts
     weighted, b0, inside = (
@@ -106,7 +121,11 @@ def _excess(
     if not response > 0:
         return None
     faked = _SHADING * np.sqrt(_means(pattern**2, labels)).sum()
-    return float(pattern @ brightness / response), float(faked / response)
+    excess = float(pattern @ brightness / response)
+    # If the parts of the brain disagree, something else than this field is at work.
+    left = pattern * (brightness - excess * patches.slopes[usable] / lengths[usable])
+    scatter = np.linalg.norm(np.bincount(patches.regions[usable], left))
+    return excess, float(faked / response), float(scatter / response)
 
 
 def _along_columns(

@@ -14,6 +14,9 @@ import numpy as np
 CLEAR = 4.0
 """By so much one misfit must be below another, to overrule what was stated."""
 
+REFUTED = 7.0
+"""By so much no field at all must fit better than a stated one, for that to fail."""
+
 RADIANS = 1 / (2 * math.pi)
 """The factor of a map in rad/s that is taken to be in Hz."""
 
@@ -66,7 +69,7 @@ def likeliest_factor(
         errors = np.array([scale.error for scale in scales])
         mean = np.average([scale.value for scale in scales], weights=errors**-2)
         sizes[abs(float(mean))] = _ANY_SIZE if known.readout else 0
-    costs = {0.0: CLEAR}
+    costs = {0.0: REFUTED}
     for size, cost in sizes.items():
         if is_possible(size):
             costs[size] = cost

@@ -55,6 +55,7 @@ FIELD_FILES = [
             "One volume of the corrected scan, which shows where the field map lies"
         ),
         keys={"SkullStripped": False},
+        tag="magnitude",
         is_only_for_bids=True,  # which allows no field map without one
     ),
 ]

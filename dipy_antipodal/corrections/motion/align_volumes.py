@@ -1,5 +1,6 @@
 """Find head motion and eddy currents, and add them to the warp."""
 
+import hashlib
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.corrections.distortion.sources import FieldSource
+from dipy_antipodal.corrections.motion.motion_tables import MOTION_FILES
 from dipy_antipodal.corrections.motion.movement import (
     LEAST_DIRECTIONS,
     Motion,
@@ -25,10 +27,8 @@ from dipy_antipodal.corrections.state import (
 )
 from dipy_antipodal.corrections.step import CORRECTIONS, Cost, Step, StepFile
 from dipy_antipodal.declarations import Json, PathLike, option, option_group, output
-from dipy_antipodal.geometry.poses import framewise_displacements
-from dipy_antipodal.geometry.warp import Warp
 from dipy_antipodal.io.image import Image
-from dipy_antipodal.io.metadata import AXES, phase_axis
+from dipy_antipodal.io.metadata import AXES, phase_axis, slice_timing
 from dipy_antipodal.io.sidecar import ScanRecord
 from dipy_antipodal.messages import AntipodalError, counted, named
 from dipy_antipodal.report.planes import Geometry
@@ -39,6 +39,11 @@ _CORRECTED = (
     "Head motion and linear eddy-current distortion were corrected by aligning each "
     "volume with its prediction from the others (Andersson and Sotiropoulos, 2016), "
     "and the gradient directions were rotated to match"
+)
+_BY_SLICES = (
+    "Motion within volumes was corrected too: each excitation was given a pose on one "
+    "continuous path, and each volume was rebuilt from its slices (Andersson et al., "
+    "2017)"
 )
 _UNSETTLED = (
     "Motion could not be measured, since the alignment did not settle. The figures "
@@ -60,7 +65,13 @@ class AlignVolumes(Step):
             "Andersson JLR, Sotiropoulos SN. An integrated approach to correction for "
             "off-resonance effects and subject movement in diffusion MR imaging. "
             "NeuroImage 125, 1063-1078 (2016)."
-        )
+        ),
+        "Andersson et al., 2017": (
+            "Andersson JLR, Graham MS, Drobnjak I, Zhang H, Filippini N, Bastiani M. "
+            "Towards a comprehensive framework for movement and distortion correction "
+            "of diffusion MR images: within volume movement. NeuroImage 152, 450-466 "
+            "(2017)."
+        ),
     }
 
     @option_group
@@ -69,8 +80,8 @@ class AlignVolumes(Step):
 
         correct_motion: bool = option(
             False,
-            "Correct head motion and eddy currents before fitting. The volumes are "
-            "moved into the space of the first b0, their directions turn with the "
+            "Correct head motion, also within a volume, and eddy currents. The volumes "
+            "are moved into the space of the first b0, their directions turn with the "
             "head, and slices that motion has spoilt are replaced. A scan that hardly "
             "moved is left as it is.",
             CORRECTIONS,
@@ -78,17 +89,20 @@ class AlignVolumes(Step):
         )
         out_motion: PathLike | None = output(
             None,
-            "Also write a table of the head's position in each volume.",
+            "Also write a table of the head's position in each volume, and beside it "
+            "one for each excitation.",
             (".tsv",),
             CORRECTIONS,
         )
 
     def describe(self, found: Acquisition, image: Image, options: Any) -> Acquisition:
-        """Add the phase-encoding axis, if anything states it."""
+        """Add the phase-encoding axis and the slices' times, if they are stated."""
         axis, source = options.encoding.axis, AS_GIVEN
         if axis is None:
             axis, source = phase_axis(image.file, image.header)
-        return found._replace(phase_axis=axis, phase_axis_source=source)
+        return found._replace(
+            phase_axis=axis, phase_axis_source=source, slice_timing=slice_timing(image)
+        )
 
     def needs(self, request: Request) -> set[str]:
         """Have the bad slices found, since they must not pull the alignment."""
@@ -101,9 +115,9 @@ class AlignVolumes(Step):
         from dipy_antipodal.corrections.motion.estimation import N_STEPS
 
         return Cost(
-            memory=900_000 * n_volumes,
-            thread_memory=20_000_000 + 8 * n_voxels,
-            spool=8 * n_voxels * n_volumes,
+            memory=1_200_000 * n_volumes,
+            thread_memory=25_000_000 + 8 * n_voxels,
+            spool=10 * n_voxels * n_volumes,
             ticks=N_STEPS,
         )
 
@@ -113,14 +127,19 @@ class AlignVolumes(Step):
         return reason and f"Motion cannot be found. {reason}"
 
     def files(self, request: Request) -> list[StepFile]:
-        """List the table of the head's positions."""
-        return [StepFile("out_motion", _table, "{model}_desc-motion_timeseries")]
+        """List the tables of the head's positions."""
+        return MOTION_FILES
 
     def what_changed(
         self, sidecar: Json, acquisition: Acquisition, request: Request
     ) -> str | None:
-        """Compare the phase-encoding axis, if one is stated and shapes the result."""
-        if self.name not in request.corrections or acquisition.phase_axis is None:
+        """Compare the slices' times and any stated axis, if they shape the result."""
+        if self.name not in request.corrections:
+            return None
+        timing = _timing_digest(acquisition)
+        if sidecar.get("Motion", {}).get("TimingDigest", timing) != timing:
+            return "another SliceTiming"
+        if acquisition.phase_axis is None:
             return None
         stored = sidecar.get("Motion", {}).get("PhaseAxis")
         is_same = stored in (None, AXES[acquisition.phase_axis])
@@ -151,7 +170,7 @@ class AlignVolumes(Step):
             )
         warp = None
         if motion.matters or runs_lie_apart or request.given(FieldSource) is not None:
-            warp = Warp(motion.voxel_transforms, motion.poses.head[:, :3, :3])
+            warp = motion.warp
         is_resampled = warp is not None
         record = _corrected(motion, is_resampled, _facts(state, is_resampled))
         if motion.jumps:
@@ -162,7 +181,7 @@ class AlignVolumes(Step):
         """Say whether the motion was corrected. A paper must say so if it was not."""
         found = scan.signal.get("Motion", {})
         if found.get("Corrected"):
-            return [_CORRECTED]
+            return [_CORRECTED, _BY_SLICES] if found.get("BySlices") else [_CORRECTED]
         if found and scan.signal["Settings"].get(self.switch):
             return [
                 "Head motion was measured, and was too small to be worth resampling"
@@ -178,7 +197,8 @@ class AlignVolumes(Step):
             return []
         is_corrected = state.records[self.name].status == CORRECTED
         before = state.need(Resampling).before if is_corrected else None
-        return motion_section(motion, before, state.scan, geometry)
+        axis = state.acquisition.slice_axis
+        return motion_section(motion, before, state.scan, axis, geometry)
 
     def _unsettled(self) -> StepRecord:
         advice = (
@@ -230,27 +250,6 @@ def _find_in_each_direction(scan: Scan, state: State) -> Motion:
     return joined_motion(found, scan.table.volumes, acquisition.placements)
 
 
-def _table(state: State) -> str | None:
-    """Write the head's position in each volume, under the names that fMRIPrep gives."""
-    motion = state.get(Motion)
-    if motion is None:  # a preset found no brain, and has said so
-        return None
-    pose = motion.in_axes(state.acquisition.to_world)
-    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
-    columns = {
-        "volume": motion.volumes,
-        **dict(zip(names, pose.T, strict=True)),
-        "framewise_displacement": np.r_[np.nan, framewise_displacements(pose)],
-        "displacement": motion.displacements,
-        "head_displacement": motion.head_displacements,
-        "eddy_displacement": motion.eddy_displacements,
-    }
-    lines = ["\t".join(columns)]
-    for row in np.column_stack(list(columns.values())).round(6):
-        lines.append("\t".join("n/a" if np.isnan(x) else f"{x:zg}" for x in row))
-    return "\n".join(lines) + "\n"
-
-
 def _too_little(scan: Scan) -> str:
     """Say why a scan has no brain to align."""
     if scan.brain is None:
@@ -280,6 +279,8 @@ def _uncorrected(motion: Motion, facts: Json) -> StepRecord:
 def _corrected(motion: Motion, is_resampled: bool, facts: Json) -> StepRecord:
     axis = AXES[motion.phase_axis]
     summary = f"The phase-encoding axis is {axis} ({motion.phase_axis_source}).\n"
+    if motion.is_timed:
+        summary += f"The slices' order is {motion.order.source}.\n"
     summary += motion.describe()
     if is_resampled:
         status = CORRECTED
@@ -295,9 +296,8 @@ def _corrected(motion: Motion, is_resampled: bool, facts: Json) -> StepRecord:
 def _jumps(motion: Motion) -> str:
     return (
         f"The head jumps by up to {max(motion.jumps.values()):.2g} mm at "
-        f"{named('volume', list(motion.jumps))}. Aligning undoes that, but not what "
-        "the jump did within a volume, and interpolation costs detail. Look at the "
-        "corrected scan."
+        f"{named('volume', list(motion.jumps))}. Aligning undoes that, but the "
+        "volumes around it may be spoilt. Look at the corrected scan."
     )
 
 
@@ -314,10 +314,15 @@ def _describe_unlike_b0s(motion: Motion) -> str:
     )
 
 
+def _timing_digest(acquisition: Acquisition) -> str:
+    return hashlib.sha256(repr(acquisition.slice_timing).encode()).hexdigest()[:16]
+
+
 def _facts(state: State, is_corrected: bool) -> Json:
     motion = state.need(Motion)
     keys = motion.figures(state.acquisition.to_world) | {
         "PhaseAxis": AXES[motion.phase_axis],
+        "TimingDigest": _timing_digest(state.acquisition),
         "Matters": motion.matters,
         "Settled": motion.has_settled,
         "Corrected": is_corrected,

@@ -53,7 +53,7 @@ def likeliest_phase_axis(alignment: Alignment) -> int | None:
     return int(best) if left[second] > 2 * left[best] + _LEAST_LEAD**2 else None
 
 
-def _even_terms(gradients: np.ndarray) -> np.ndarray:
+def even_terms(gradients: np.ndarray) -> np.ndarray:
     """Return the harmonics of degree 2 (n, 5) of gradients (n, 3), and 0 for b0s."""
     lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
     harmonics = basis_matrix(2, gradients / np.maximum(lengths, 1e-9))[:, 1:]
@@ -63,12 +63,12 @@ def _even_terms(gradients: np.ndarray) -> np.ndarray:
 def _fit_to_gradients(
     alignment: Alignment, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit a group's `values` (n, k) by the gradient, a constant and `_even_terms`.
+    """Fit a group's `values` (n, k) by the gradient, a constant and `even_terms`.
 
     Returns the coefficients (9, k) in that order, and the terms (n, 9).
     """
     gradients = alignment.group.gradients
-    terms = np.c_[gradients, np.ones(len(gradients)), _even_terms(gradients)]
+    terms = np.c_[gradients, np.ones(len(gradients)), even_terms(gradients)]
     known = terms[alignment.is_aligned]
     # Where few directions cannot part the terms, the ridge favours the gradient.
     gram = known.T @ known + np.diag([1e-3] * 3 + [0.05] + [3.0] * 5)
@@ -103,7 +103,7 @@ def anchor(
     known = np.flatnonzero(is_aligned)
     runs = np.searchsorted(sorted(run_starts), known, "right")
     trust = np.where(np.diff(runs) > 0, _BETWEEN_RUNS, 1)
-    terms = np.c_[np.eye(len(alignments))[group_of], _even_terms(gradients)]
+    terms = np.c_[np.eye(len(alignments))[group_of], even_terms(gradients)]
     aligned = head
     false = np.zeros((count, 6))
     for _ in range(_ROUNDS):  # since rotations do not simply add

@@ -1,7 +1,8 @@
-"""Find how a scan moved: align each group of volumes, and then tie the groups."""
+"""Find how a scan moved: align whole volumes, tie their groups, follow the slices."""
 
 from collections.abc import Callable, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +18,23 @@ from dipy_antipodal.corrections.motion.alignment import (
 )
 from dipy_antipodal.corrections.motion.anchoring import anchor, likeliest_phase_axis
 from dipy_antipodal.corrections.motion.movement import Motion
-from dipy_antipodal.geometry.poses import Poses, identities, rms_distances
+from dipy_antipodal.corrections.motion.path import PathFinder, schedule_of
+from dipy_antipodal.corrections.motion.slice_equations import BrainSlices
+from dipy_antipodal.corrections.motion.slice_order import SliceOrder, stated_order
+from dipy_antipodal.declarations import Json
+from dipy_antipodal.geometry.poses import (
+    Poses,
+    identities,
+    rigid_parameters,
+    rigid_transforms,
+    rms_distances,
+)
 from dipy_antipodal.io.metadata import AXES
 from dipy_antipodal.io.spool import Spool
 from dipy_antipodal.messages import listed, named
 from dipy_antipodal.scan.scan import AS_GIVEN, Acquisition, Scan
 
-N_STEPS = len(STAGES)
+N_STEPS = len(STAGES) + 1
 """How often `find_motion` reports progress."""
 
 # As shares of the brain's half length, which is about 85 mm in adults.
@@ -32,6 +43,7 @@ _MOST_JUMP = 0.035
 _MOST_USUAL_JUMP = 0.005
 _MOST_UNCERTAINTY = 0.001
 _MOST_LAST_STEP = 0.005
+_MOST_LAST_PATH_STEP = 0.012  # of any one slice
 
 _MOST_MISFIT = 0.12  # between two aligned b0s, as a share of their signal
 _FROM_DATA = "found from the eddy currents in the data"
@@ -104,10 +116,7 @@ def find_motion(
         alignments, images, gradients, axis.number, run_starts, reference
     )
     poses = poses.within(placements, placements[reference])
-    doubts = axis.doubts + _doubts(alignments, images, table, placements)
-    doubts += _doubts_of_ties(poses, [groups[i] for i in untied], images, table)
-    has_settled = all(_unsettled(one, images).mean() <= 0.5 for one in alignments)
-    return Motion(
+    motion = Motion(
         table.volumes,
         poses,
         placements,
@@ -115,11 +124,60 @@ def find_motion(
         images.moments,
         axis.number,
         axis.source,
-        doubts,
-        has_settled,
+        axis.doubts + _doubts(alignments, images, table, placements),
+        all(_unsettled(one, images).mean() <= 0.5 for one in alignments),
         unlike_b0s,
         _are_of_another_run(unlike_b0s, table),
-        _jumps(poses, images, table, run_starts),
+        {},
+        SliceOrder.of_whole_volumes(len(bad_slices)),
+    )
+    # Runs that lie apart have had their slices shifted or flipped.
+    if motion.has_settled and acquisition.placements is None:
+        is_after_pause = np.isin(np.arange(len(gradients)), run_starts)
+        is_after_pause[1:] |= np.diff(table.volumes) > 1
+        finder = PathFinder(
+            BrainSlices(scan, table.volumes, images, acquisition.slice_axis, spool),
+            images,
+            groups,
+            schedule_of(groups, gradients, is_after_pause, axis.number, images.size),
+            ~bad_slices[:, table.volumes].T,
+            poses,
+        )
+        motion = _with_path(motion, finder, acquisition.slice_timing, reference)
+    advance()
+    doubts = _doubts_of_ties(motion, table, images.size)
+    if motion.within is None:
+        doubts += _doubts_of_steps(alignments, images, table)
+        doubts += _untied([_b_of(groups[number], table) for number in untied])
+    jumps = _jumps(motion, images.size, run_starts)
+    return replace(motion, doubts=motion.doubts + doubts, jumps=jumps)
+
+
+def _with_path(
+    motion: Motion, finder: PathFinder, timing: Json, reference: int
+) -> Motion:
+    """Give each excitation its own pose, if their order is known and that is of use."""
+    stated = stated_order(timing, len(motion.order.excitations))
+    order, has_motion, doubts = finder.choose_order(stated)
+    motion = replace(motion, doubts=motion.doubts + doubts)
+    if order is None:
+        return motion
+    if not (has_motion or motion.matters):
+        return replace(motion, order=order)
+
+    path = finder.follow(order)
+    parameters = rigid_parameters(path.head.reshape(-1, 4, 4))
+    head = rigid_transforms(parameters.reshape(-1, order.n_excitations, 6).mean(axis=1))
+    within = (path.head @ np.linalg.inv(head)[:, None])[:, order.excitations]
+    poses = Poses(head @ np.linalg.inv(head[reference]), path.eddy)
+    unsettled = motion.volumes[path.last_step > _MOST_LAST_PATH_STEP * finder.size]
+    return replace(
+        motion,
+        poses=poses,
+        order=order,
+        within=within,
+        slice_changes=path.changes,
+        doubts=motion.doubts + _not_settled(unsettled.tolist()),
     )
 
 
@@ -186,37 +244,41 @@ def _are_of_another_run(unlike_b0s: list[int], table: Table) -> bool:
     return bool(leads_the_end or 2 * len(unlike_b0s) > len(b0s))
 
 
-def _doubts_of_ties(
-    poses: Poses, untied: list[Group], images: BrainImages, table: Table
-) -> list[str]:
-    """Say where the groups may not lie together."""
-    doubts = []
-    if untied:
-        bvals = sorted(_b_of(group, table) for group in untied)
-        doubts.append(
-            f"The images at b = {listed(bvals)} could not be matched with the "
-            "others, so they are placed only by their neighbours in time. If the head "
-            "moved at just that moment, they stay apart. Look at the corrected scan."
-        )
-    jump = np.median(rms_distances(np.diff(poses.head, axis=0), images.moments))
+def _untied(bvals: list[int]) -> list[str]:
+    if not bvals:
+        return []
+    return [
+        f"The images at b = {listed(sorted(bvals))} could not be matched with the "
+        "others, so they are placed only by their neighbours in time. If the head "
+        "moved at just that moment, they stay apart. Look at the corrected scan."
+    ]
+
+
+def _steps_between_volumes(motion: Motion) -> np.ndarray:
+    """Return how far the head moved from the end of each volume to the next, in mm."""
+    path = motion.path
+    return rms_distances(path[1:, 0] - path[:-1, -1], motion.moments)
+
+
+def _doubts_of_ties(motion: Motion, table: Table, size: float) -> list[str]:
+    """Say so if time cannot hold the groups together."""
+    jump = np.median(_steps_between_volumes(motion))
     has_groups = table.is_b0.any() or len(find_shells(table)) > 1
-    if jump > _MOST_USUAL_JUMP * images.size and has_groups:
-        doubts.append(
-            f"The head typically moves by {jump:.2g} mm from one volume to the next. "
-            "The b0s and the shells are placed mainly by each other's neighbours in "
-            "time, so they may stay about that far apart."
-        )
-    return doubts
+    if jump <= _MOST_USUAL_JUMP * size or not has_groups:
+        return []
+    return [
+        f"The head typically moves by {jump:.2g} mm from one volume to the next. The "
+        "b0s and the shells are placed mainly by each other's neighbours in time, so "
+        "they may stay about that far apart."
+    ]
 
 
-def _jumps(
-    poses: Poses, images: BrainImages, table: Table, run_starts: list[int]
-) -> dict[int, float]:
+def _jumps(motion: Motion, size: float, run_starts: list[int]) -> dict[int, float]:
     """Return how far the head moved where that was far, and not between two runs."""
-    jumps = np.r_[0, rms_distances(np.diff(poses.head, axis=0), images.moments)]
+    jumps = np.r_[0, _steps_between_volumes(motion)]
     jumps[np.isin(np.arange(len(jumps)), run_starts)] = 0
-    far = np.flatnonzero(jumps > _MOST_JUMP * images.size)
-    return dict(zip(table.volumes[far].tolist(), jumps[far].tolist(), strict=True))
+    far = np.flatnonzero(jumps > _MOST_JUMP * size)
+    return dict(zip(motion.volumes[far].tolist(), jumps[far].tolist(), strict=True))
 
 
 def _unsettled(alignment: Alignment, images: BrainImages) -> np.ndarray:
@@ -244,13 +306,11 @@ def _doubts(
     """Say where the scan is beyond what the alignment was found to cope with."""
     far = []
     noisy = []
-    unsettled = []
     for alignment in alignments:
         volumes = table.volumes[alignment.group.rows]
         moved = alignment.transforms - placements[alignment.group.rows]
         distances = rms_distances(moved, images.moments)
         far += volumes[distances > _MOST_DISPLACEMENT * images.size].tolist()
-        unsettled += volumes[_unsettled(alignment, images)].tolist()
         if np.median(alignment.uncertainty) > _MOST_UNCERTAINTY * images.size:
             noisy.append(_b_of(alignment.group, table))
 
@@ -261,17 +321,28 @@ def _doubts(
             f"position in {named('volume', far)}, which is further than the alignment "
             "reliably reaches. Look at the corrected scan."
         )
-    if unsettled:
-        doubts.append(
-            f"The alignment of {named('volume', unsettled)} did not settle. Look at "
-            "the corrected scan, and use --exclude for any volume that is spoilt."
-        )
     if noisy:
         doubts.append(
             f"The volumes at b = {listed(noisy)} are too noisy to be aligned "
             "precisely, so some of the motion that was found there is noise."
         )
     return doubts
+
+
+def _doubts_of_steps(
+    alignments: list[Alignment], images: BrainImages, table: Table
+) -> list[str]:
+    rows = [one.group.rows[_unsettled(one, images)] for one in alignments]
+    return _not_settled(table.volumes[np.concatenate(rows)].tolist())
+
+
+def _not_settled(volumes: list[int]) -> list[str]:
+    if not volumes:
+        return []
+    return [
+        f"The alignment of {named('volume', volumes)} did not settle. Look at the "
+        "corrected scan, and use --exclude for any volume that is spoilt."
+    ]
 
 
 def _b_of(group: Group, table: Table) -> int:

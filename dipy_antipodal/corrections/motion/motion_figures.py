@@ -12,9 +12,15 @@ from dipy_antipodal.report.outlines import comparison_figure, planes_through
 from dipy_antipodal.report.planes import Geometry
 from dipy_antipodal.scan.scan import Scan
 
+_WORTH_SHOWING = 0.3  # mm
+
 
 def motion_section(
-    motion: Motion, before: Scan | None, after: Scan, geometry: Geometry
+    motion: Motion,
+    before: Scan | None,
+    after: Scan,
+    slice_axis: int,
+    geometry: Geometry,
 ) -> list[str]:
     """Return the report's part on motion. There is a scan `before` if it was moved."""
     curves = picture(
@@ -26,17 +32,25 @@ def motion_section(
     if before is None:
         return parts
 
-    volume = int(motion.volumes[motion.displacements.argmax()])
     brain = after.brain_or_all
-    planes = planes_through(geometry, np.argwhere(brain).mean(axis=0))
+    middle = np.argwhere(brain).mean(axis=0)
+    within = motion.within_displacements
+    if within.max() > _WORTH_SHOWING:
+        volume = int(motion.volumes[within.argmax()])
+        planes = planes_through(geometry, middle, slice_axis)
+        which = "The volume within which the head moved most, seen across its slices"
+    else:
+        volume = int(motion.volumes[motion.displacements.argmax()])
+        planes = planes_through(geometry, middle)
+        which = "The volume that was displaced most"
     images = {
         f"volume {volume} before": before.voxels.volume(volume),
         f"volume {volume} after": after.voxels.volume(volume),
     }
     comparison = picture(
         comparison_figure(planes, images, brain),
-        "The volume that was displaced most, before and after all resampling, with the "
-        "outline of the corrected brain.",
+        f"{which}, before and after all resampling, with the outline of the corrected "
+        "brain.",
     )
     return [*parts, comparison]
 
@@ -56,12 +70,17 @@ def draw_motion(row: list[Axes], motion: Motion) -> None:
     overall.plot(
         motion.volumes, motion.eddy_displacements, "C7:", label="eddy currents"
     )
+    if motion.within is not None:
+        within = motion.within_displacements
+        overall.plot(motion.volumes, within, "C3", label="within the volume")
     overall.set(ylabel="displacement, mm", ylim=(0, max(1, overall.get_ylim()[1])))
-    pose = motion.in_axes(np.eye(3))
-    shifts.plot(motion.volumes, pose[:, :3], label=[f"along {axis}" for axis in "ijk"])
+    pose = motion.path_in_axes(np.eye(3))
+    count = motion.order.n_excitations
+    times = np.add.outer(motion.volumes, (np.arange(count) + 0.5) / count - 0.5).ravel()
+    shifts.plot(times, pose[:, :3], label=[f"along {axis}" for axis in "ijk"])
     shifts.set(ylabel="shift, mm")
     degrees = np.degrees(pose[:, 3:])
-    turns.plot(motion.volumes, degrees, label=[f"about {axis}" for axis in "ijk"])
+    turns.plot(times, degrees, label=[f"about {axis}" for axis in "ijk"])
     turns.set(ylabel="rotation, degrees")
     for axes in (shifts, turns):  # so that a still head does not look restless
         low, high = axes.get_ylim()

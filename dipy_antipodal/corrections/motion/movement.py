@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dipy_antipodal.acquisition.shells import Shell
+from dipy_antipodal.corrections.motion.slice_order import SliceOrder
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.geometry.poses import (
     Poses,
@@ -13,14 +14,16 @@ from dipy_antipodal.geometry.poses import (
     rigid_parameters,
     rms_distances,
 )
+from dipy_antipodal.geometry.warp import Warp
 from dipy_antipodal.scan.grids import THINNEST
 
 LEAST_DIRECTIONS = 9
 """With fewer, a volume's prediction misses so much anatomy that it misleads."""
 
-# Displacements, in voxels. Below both, resampling would blur more than it mends.
+# Displacements, in voxels. Below both, a scan is left as it was measured.
 _LEAST_RMS = 0.15
 _LEAST_LARGEST = 0.4
+_WITHIN_WEIGHT = 2  # since neighbouring slices lie twice as far from each other
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,13 @@ class Motion:
         such.
     jumps : dict of int to float
         By the volume at which the head suddenly moved far, how far in mm.
+    order : SliceOrder
+        That of the slices. If it is not known, a volume is one excitation.
+    within : ndarray, shape (n, slices, 4, 4), or None
+        How the head had moved at each slice's time, after its volume's mean pose. It is
+        None if the volumes were only aligned as wholes.
+    slice_changes : ndarray, shape (n, slices), or None
+        With that, by what share each slice is brighter than its prediction.
     """
 
     volumes: np.ndarray
@@ -68,6 +78,9 @@ class Motion:
     unlike_b0s: list[int]
     has_unlike_runs: bool
     jumps: dict[int, float]
+    order: SliceOrder
+    within: np.ndarray | None = None
+    slice_changes: np.ndarray | None = None
 
     @property
     def stray_b0s(self) -> list[int]:
@@ -79,6 +92,35 @@ class Motion:
         """What takes a voxel of the reference to its place in each volume."""
         to_voxels = np.linalg.inv(self.from_voxels)
         return to_voxels @ self.placements @ self.poses.transforms @ self.from_voxels
+
+    @property
+    def warp(self) -> Warp:
+        """What undoes this motion."""
+        within = None
+        if self.within is not None:
+            to_volume = np.linalg.inv(self.from_voxels) @ self.poses.eddy[:, None]
+            within = to_volume @ self.within @ np.linalg.inv(to_volume)
+        return Warp(self.voxel_transforms, self.poses.head[:, :3, :3], within=within)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the slices' order is known, so that motion within volumes shows."""
+        return self.order.n_excitations > 1
+
+    @property
+    def path(self) -> np.ndarray:
+        """The head's pose at each excitation, (n, excitations, 4, 4)."""
+        head = self.poses.head[:, None]
+        if self.within is None:
+            return head.repeat(self.order.n_excitations, axis=1)
+        return self.within[:, self.order.first_slices] @ head
+
+    @property
+    def within_displacements(self) -> np.ndarray:
+        """How far each volume's excitations lie from its mean pose, as an RMS in mm."""
+        apart = (self.path - self.poses.head[:, None]).reshape(-1, 4, 4)
+        squares = rms_distances(apart, self.moments).reshape(len(self.volumes), -1) ** 2
+        return np.sqrt(squares.mean(axis=1))
 
     @property
     def displacements(self) -> np.ndarray:
@@ -97,15 +139,18 @@ class Motion:
 
     def in_axes(self, turn: np.ndarray) -> np.ndarray:
         """Return the head's shift and rotation (n, 6), in axes turned by (3, 3)."""
-        change = np.eye(4)
-        change[:3, :3] = turn
-        return rigid_parameters(change @ self.poses.head @ change.T)
+        return _parameters_in(turn, self.poses.head)
+
+    def path_in_axes(self, turn: np.ndarray) -> np.ndarray:
+        """Return the same for every excitation in turn, (n * excitations, 6)."""
+        return _parameters_in(turn, self.path.reshape(-1, 4, 4))
 
     @property
     def matters(self) -> bool:
-        """Whether the volumes are so far apart that resampling is worth its blur."""
+        """Whether the volumes are so far apart that they are worth resampling."""
         transforms = self.poses.transforms
         apart = rms_distances(transforms - transforms.mean(axis=0), self.moments)
+        apart = np.hypot(apart, _WITHIN_WEIGHT * self.within_displacements)
         apart /= np.linalg.det(self.from_voxels) ** (1 / 3)
         return bool(
             np.sqrt(np.mean(apart**2)) > _LEAST_RMS or apart.max() > _LEAST_LARGEST
@@ -114,12 +159,16 @@ class Motion:
     def figures(self, to_world: np.ndarray) -> Json:
         """Return the displacements, under the keys that a sidecar gives them."""
         found = self.displacements
+        within = self.within_displacements
         framewise = framewise_displacements(self.in_axes(to_world))
         return {
             "MeanFramewise": float(framewise.mean()),
             "Mean": float(found.mean()),
             "Largest": float(found.max()),
             "Displacements": found.tolist(),
+            "SliceOrder": self.order.source if self.is_timed else None,
+            "BySlices": self.within is not None,
+            "WithinVolumes": float(within.mean()) if self.is_timed else None,
         }
 
     def after(self, rows: np.ndarray, rigid: np.ndarray) -> "Motion":
@@ -131,11 +180,25 @@ class Motion:
     def describe(self) -> str:
         """Say in a sentence how far the volumes are displaced."""
         found = self.displacements
-        return (
+        text = (
             f"Motion and eddy currents displace the brain by {found.mean():.2f} mm on "
             f"average, and by {found.max():.2f} mm in volume "
             f"{self.volumes[found.argmax()]}."
         )
+        if self.within is None:
+            return text
+        within = self.within_displacements
+        return (
+            f"{text} Within a volume, the head moves by {within.mean():.2f} mm on "
+            f"average, and by {within.max():.2f} mm in volume "
+            f"{self.volumes[within.argmax()]}."
+        )
+
+
+def _parameters_in(turn: np.ndarray, head: np.ndarray) -> np.ndarray:
+    change = np.eye(4)
+    change[:3, :3] = turn
+    return rigid_parameters(change @ head @ change.T)
 
 
 def joined_motion(
@@ -150,11 +213,20 @@ def joined_motion(
     if placements is not None:
         to_voxels = np.linalg.inv(first.from_voxels)
         placed = first.from_voxels @ placements[volumes] @ to_voxels
+    n_slices = len(first.order.excitations)
+    within = np.tile(np.eye(4), (len(volumes), n_slices, 1, 1))
+    changes = np.full((len(volumes), n_slices), np.nan)
+    followed = [part for part in parts if part.within is not None]
     for part in parts:
         rows = np.searchsorted(volumes, part.volumes)
         head[rows], eddy[rows] = part.poses
+        if part.within is not None:
+            within[rows], changes[rows] = part.within, part.slice_changes
     return replace(
         first,
+        order=(followed or parts)[0].order,
+        within=within if followed else None,
+        slice_changes=changes if followed else None,
         volumes=volumes,
         poses=Poses(head, eddy),
         placements=placed,

@@ -8,7 +8,10 @@ import numpy as np
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.corrections.distortion.sources import FieldSource
 from dipy_antipodal.corrections.lost_data.values import ValueCheck
-from dipy_antipodal.corrections.motion.movement import why_motion_cannot_be_found
+from dipy_antipodal.corrections.motion.movement import (
+    Motion,
+    why_motion_cannot_be_found,
+)
 from dipy_antipodal.corrections.slices.slice_check import (
     SliceCheck,
     check_slices,
@@ -42,8 +45,8 @@ class ResampleScan(Step):
 
     name = "resampling"
     sentence = (
-        "The geometric corrections were applied in one cubic-spline resampling, with "
-        "Jacobian modulation"
+        "The geometric corrections were applied in one sinc resampling, with Jacobian "
+        "modulation"
     )
     outdates = ("SliceTiming", "SliceEncodingDirection")
 
@@ -72,10 +75,10 @@ class ResampleScan(Step):
         return {"comparison"}
 
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
-        """Return what the splines of a volume take, and the resampled scan."""
+        """Return what a volume's splines take, and the scan with its brain's slices."""
         return Cost(
-            thread_memory=20_000_000 + 44 * n_voxels,
-            spool=4 * n_voxels * n_volumes,
+            thread_memory=40_000_000 + 64 * n_voxels,
+            spool=11 * n_voxels * n_volumes,
             ticks=n_volumes,
         )
 
@@ -93,7 +96,7 @@ class ResampleScan(Step):
         is_declined = "slices" in state.request.declined
         due = suspects & lost if is_declined else suspects
         resampler = Resampler(unmoved, state.warp, acquisition, due, state.spool)
-        found = resampler.run(lost, state.advance)
+        found = resampler.run(lost, _slice_changes(state), state.advance)
         vectors = state.warp.turned(unmoved.table.bvecs, acquisition.to_voxel)
         scan = state.scan.realigned(found.voxels, vectors)
         is_unseen = lost & ~acquisition.without_unseen(lost)
@@ -118,7 +121,7 @@ class ResampleScan(Step):
                 "Interpolating between those blurs some volumes more than others, "
                 "which can pass for fibres."
             )
-        summary = "Each volume was resampled once, with cubic splines."
+        summary = "Each volume was resampled once, without blurring."
         if count := int(np.sum(found.replaced & is_edge)):
             summary += (
                 f" In {counted(count, 'slice')} that the brain's edge had moved "
@@ -129,6 +132,16 @@ class ResampleScan(Step):
         record = StepRecord(CORRECTED, summary, doubts=doubts)
         state = replace(state, scan=scan, measured=state.as_measured)
         return state.after(self.name, record, Resampling(unmoved), slices)
+
+
+def _slice_changes(state: State) -> np.ndarray | None:
+    """Return how much brighter each slice is than expected, (slices, volumes)."""
+    motion = state.get(Motion)
+    if motion is None or motion.slice_changes is None:
+        return None
+    changes = np.full(state.need(SliceCheck).flagged.shape, np.nan)
+    changes[:, motion.volumes] = motion.slice_changes.T
+    return changes
 
 
 def _at_moving_edge(scan: Scan, warp: Warp, axis: int) -> np.ndarray:

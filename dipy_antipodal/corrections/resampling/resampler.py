@@ -9,9 +9,11 @@ from dipy_antipodal.corrections.distortion.blending import Blender
 from dipy_antipodal.corrections.motion.alignment import Group
 from dipy_antipodal.corrections.motion.estimation import groups_of
 from dipy_antipodal.corrections.prediction import Predictor
+from dipy_antipodal.corrections.resampling.rebuilding import Rebuilder
 from dipy_antipodal.corrections.slices.slice_model import LEAST_CHANGE
 from dipy_antipodal.geometry.warp import Warp
 from dipy_antipodal.io.spool import Spool, StoredVoxels, VolumeStore
+from dipy_antipodal.scan.grids import grown
 from dipy_antipodal.scan.scan import Acquisition, Scan
 from dipy_antipodal.scan.voxels import (
     Voxels,
@@ -21,8 +23,8 @@ from dipy_antipodal.scan.voxels import (
 _NEAREST_DIRECTIONS = 24  # a bad slice is predicted from at most so many volumes
 _NEAR_SLICES = 2  # a volume that is bad so near does not help to predict another
 _FILLING_ROUNDS = 3
+_FLOOR = 0.0003  # the quantile of a volume's brain, below which no value may fall
 _SPLINE_MARGIN = 3  # slices
-_NOISE_VOXELS = 500  # at which the loss of noise is worked out
 
 
 class Resampled(NamedTuple):
@@ -53,22 +55,34 @@ class Resampler:
         self._warp = warp
         self._slice_axis = acquisition.slice_axis
         self._bad_slices = bad_slices
+        self._spool = spool
+        self._floors = np.zeros(scan.n_volumes, np.float32)
+        self._is_empty = np.ones(scan.voxels.grid, bool, "F")
         self._store = VolumeStore(spool, scan.voxels.grid, scan.n_volumes)
         turned = warp.turned(scan.table.bvecs, acquisition.to_voxel)
         shells = scan.realigned(scan.voxels, turned).shells
         self._groups = groups_of(scan.table, shells, acquisition.to_voxel)
 
-    def run(self, lost: np.ndarray, advance: Callable[[], object]) -> Resampled:
+    def run(
+        self,
+        lost: np.ndarray,
+        changes: np.ndarray | None,
+        advance: Callable[[], object],
+    ) -> Resampled:
         """Resample, and call `advance` after each volume.
 
         The suspects among the `lost` slices (slices, volumes) are replaced in any case.
+        `changes`, of that shape, are as in `Motion`, if the head's path is known.
         """
         scan = self._scan
         for _ in scan.mapper(self._move_measured, range(len(self._volumes))):
             advance()
         brain = scan.brain_or_all.ravel("F")
         predictors = [self._learn(group, brain) for group in self._groups]
-        replaced = self._mend_slices(predictors, lost)
+        if changes is None or not self._can_rebuild:
+            replaced = self._mend_slices(predictors, lost)
+        else:
+            replaced = self._rebuild(predictors, lost, changes)
         weights = [None if p is None else p.from_all_others() for p in predictors]
 
         def fill(run: range) -> int:
@@ -78,7 +92,8 @@ class Resampler:
         n_unseen = sum(scan.mapper(fill, runs_of(scan.voxels)))
         if self._warp.has_opposed_runs:
             self._blend(predictors)
-        voxels = StoredVoxels(scan.voxels, self._store, self._noise_kept(brain))
+        self._keep_plausible(brain)
+        voxels = StoredVoxels(scan.voxels, self._store, 1)
         return Resampled(voxels, replaced, n_unseen)
 
     def _blend(self, predictors: list[Predictor | None]) -> None:
@@ -92,19 +107,61 @@ class Resampler:
 
         list(self._scan.mapper(blend, runs_of(self._scan.voxels)))
 
-    def _noise_kept(self, brain: np.ndarray) -> float:
-        inside = np.flatnonzero(brain)
-        inside = inside[:: len(inside) // _NOISE_VOXELS | 1]
-        voxels = np.unravel_index(inside, self._scan.voxels.grid, order="F")
-        weighted = np.flatnonzero(~self._scan.table.is_b0)
-        return self._warp.noise_kept(weighted, np.transpose(voxels))
+    @property
+    def _can_rebuild(self) -> bool:
+        """Whether the field leaves each slice in its own plane."""
+        return self._warp.field is None or self._warp.field.axis != self._slice_axis
+
+    def _rebuild(
+        self, predictors: list[Predictor | None], lost: np.ndarray, changes: np.ndarray
+    ) -> np.ndarray:
+        """Rebuild the volumes that moved or have bad slices, and tell those slices."""
+        is_sound = np.abs(changes) <= LEAST_CHANGE / 2  # and not NaN
+        left_out = self._bad_slices & (lost | ~is_sound)
+        pairs = zip(self._groups, predictors, strict=True)
+        groups = [(group, one) for group, one in pairs if one is not None]
+        for group, predictor in zip(self._groups, predictors, strict=True):
+            if predictor is None:
+                left_out[:, self._volumes[group.rows]] = False
+        is_due = self._warp.moves_within(self._scan.voxels.grid)
+        is_due |= left_out[:, self._volumes].any(axis=0)
+        Rebuilder(
+            self._scan, self._warp, self._slice_axis, left_out, self._store, self._spool
+        ).run(groups, is_due)
+        return left_out
 
     def _measured(self, row: int) -> np.ndarray:
         with np.errstate(over="ignore"):
             return self._scan.voxels.volume(self._volumes[row]).astype(np.float32)
 
     def _move_measured(self, row: int) -> None:
-        self._move(row, self._measured(row))
+        image = self._measured(row)
+        if not self._scan.table.is_b0[row]:
+            values = np.nan_to_num(image[self._scan.brain_or_all][::3])
+            self._floors[self._volumes[row]] = np.quantile(values, _FLOOR)
+        self._is_empty[image != 0] = False
+        self._move(row, image)
+
+    def _keep_plausible(self, brain: np.ndarray) -> None:
+        """Undo the ringing that no measured magnitude could show.
+
+        The brain's values hardly ever come near zero, where a logarithm would magnify
+        them. And a background that was empty in every volume stays so.
+        """
+        scan = self._scan
+        reach = self._warp.largest_move(scan.voxels.grid) + 1
+        is_empty = ~grown(~self._is_empty, reach, np.ones(3)).ravel("F")
+        floors = self._floors[:, None]
+
+        def keep(run: range) -> None:
+            own = slice(run.start, run.stop)
+            data = self._store.read(run.start, run.stop)
+            is_seen = brain[own] & data.any(axis=0)
+            np.maximum(data, floors, out=data, where=is_seen & (floors > 0))
+            data[:, is_empty[own]] = 0
+            self._store.write(run.start, data)
+
+        list(scan.mapper(keep, runs_of(scan.voxels)))
 
     def _move(self, row: int, image: np.ndarray) -> None:
         self._store.put(self._volumes[row], self._warp.apply(row, image))
