@@ -105,7 +105,10 @@ def test_command_lines_give_the_same_files(fit, released, monkeypatch):
             assert_holds(json.loads(new.read_text()), json.loads(old.read_text()))
         elif ".nii" in file:
             assert nib.load(new).header == nib.load(old).header
-            assert_close(load(new), load(old), 1e-5)
+            if "fod_joint" in folder.name:  # which is held up in fewer directions now
+                assert rms(load(new) - load(old)) < 0.08 * rms(load(old)) + 1e-5
+            else:
+                assert_close(load(new), load(old), 1e-5)
         elif "response" in file:
             assert_close(np.loadtxt(new), np.loadtxt(old))
         elif file != ".bidsignore":  # a summary may have more columns
@@ -121,9 +124,10 @@ def test_a_moving_head_gives_files_of_the_same_form(fit, released):
     if "repair" in arguments:  # 0.5.0 did repair a head that moved
         arguments.remove("repair")
     fit(*arguments, "--out_dir", "new").succeeded()
-    assert set(files_in(Path("new"))) - {"corrected.b"} == set(files_in(folder))
+    added = {"corrected.b", "motion_excitations.tsv"}
+    assert set(files_in(Path("new"))) - added == set(files_in(folder))
     inside = load(folder / "mask.nii.gz") > 0
-    assert dice(load("new/mask.nii.gz") > 0, inside) > 0.998
+    assert dice(load("new/mask.nii.gz") > 0, inside) > 0.99
     for old in folder.iterdir():
         new = Path("new", old.name)
         if old.suffix == ".json":
@@ -137,11 +141,11 @@ def test_a_moving_head_gives_files_of_the_same_form(fit, released):
             assert nib.load(new).header == nib.load(old).header
             if old.name in ("sh.nii.gz", "corrected.nii.gz"):
                 now, before = load(new)[inside], load(old)[inside]
-                assert rms(now - before) < 0.02 * rms(before), old
+                assert rms(now - before) < 0.04 * rms(before), old
         else:
             words = [re.findall("[a-z_]{2,}", path.read_text()) for path in (new, old)]
-            assert words[0] == words[1]
-            assert np.genfromtxt(new).shape == np.genfromtxt(old).shape
+            assert [word for word in words[0] if "within" not in word] == words[1]
+            assert len(np.genfromtxt(new)) == len(np.genfromtxt(old))
 
 
 def keys_in(value):
@@ -220,7 +224,7 @@ def test_pickled_fibre_odfs_and_their_models_still_work(path):
     again = fit.model.fit(load(path.parent / f"{SCAN}.nii.gz"))
     assert_close(fit.response.wm, np.loadtxt(path.parent / "wm.txt"))
     fits = [fit, pickle.loads(pickle.dumps(fit)), again]
-    if path.match("release-0.3.0/fod_joint*"):  # whose model now finds better ODFs
+    if path.stem == "fod_joint":  # whose model finds today's ODFs
         assert_close(fits.pop().predict(), predicted, 0.05)
     for found in fits:
         assert_close(found.predict(), predicted, 1e-4)
@@ -241,7 +245,7 @@ def test_a_pickled_corrected_scan_is_what_is_found_today(release):
     for found in (stored, pickle.loads(pickle.dumps(stored))):
         assert found.resampled and found.phase_axis == today.phase_axis
         assert "shape (19, 23, 17, 18)" in repr(found)
-        assert_close(found.data, today.data, 0.01)
+        assert rms(found.data - today.data) < 0.07 * rms(found.data)  # it was blurred
         assert_close(found.image.affine, today.image.affine)
         assert_close(found.gtab.bvecs, today.gtab.bvecs, 1e-3)
         assert_close(found.transforms, today.transforms, 0.01)

@@ -6,6 +6,8 @@ import numpy as np
 
 from dipy_antipodal.acquisition.shells import FEWEST_DIRECTIONS, Shell
 from dipy_antipodal.corrections.lost_data.values import ValueCheck
+from dipy_antipodal.corrections.motion.movement import Motion
+from dipy_antipodal.corrections.resampling.resample_scan import Resampling
 from dipy_antipodal.corrections.state import CHECKED, Request, State, StepRecord
 from dipy_antipodal.corrections.step import CORRECTIONS, Cost, Step, StepFile
 from dipy_antipodal.declarations import Json, PathLike, option_group, output
@@ -114,13 +116,19 @@ class MeasureScan(Step):
 
 def _noise_of(state: State) -> np.ndarray:
     """Use the fullest shell as it was measured, and no volume that was predicted."""
-    measured = state.as_measured
-    volumes = measured.fullest_design.shell.volumes
+    scan = state.as_measured
+    volumes = scan.fullest_design.shell.volumes
     if values := state.get(ValueCheck):
         volumes = np.setdiff1d(volumes, values.lost_volumes).astype(int)
+    motion = state.get(Motion)
+    if motion and state.get(Resampling):
+        stillest = motion.stillest(volumes)
+        # A restless head's slices are so out of line that they would pass for noise.
+        if len(stillest) < len(volumes):
+            scan, volumes = state.whole, stillest
     in_slice = np.delete(range(3), state.acquisition.slice_axis)
-    axis = max(in_slice.tolist(), key=lambda axis: measured.voxels.grid[axis])
-    return noise_map(measured, volumes, axis)
+    axis = max(in_slice.tolist(), key=lambda axis: scan.voxels.grid[axis])
+    return noise_map(scan, volumes, axis) / scan.voxels.noise_kept
 
 
 def _figures(scan: Scan, at: np.ndarray, noise: np.ndarray) -> Json:

@@ -39,7 +39,10 @@ def teach(estimator: Estimator, sample: Sample) -> None:
 
 def _noise_evidence(estimator: Estimator, tissue: Sample) -> NoiseEvidence:
     evidence = estimator.noise_evidence(tissue)
-    return evidence.before_resampling(estimator.scan.voxels.noise_kept)
+    voxels = estimator.scan.voxels
+    if not voxels.is_interpolated:
+        return evidence
+    return evidence.before_resampling(voxels.noise_kept)
 
 
 def _warn_of_few_voxels(estimator: Estimator) -> None:

@@ -159,6 +159,7 @@ class StoredVoxels(VoxelLayer):
     def __init__(self, source: Voxels, store: VolumeStore, noise_kept: float) -> None:
         super().__init__(source)
         self.noise_kept = source.noise_kept * noise_kept
+        self.is_interpolated = True
         self.dtype = store.dtype
         self._store = store
 

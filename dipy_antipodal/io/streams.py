@@ -55,6 +55,7 @@ class VoxelFile:
         self.dtype = scan.working_dtype
         self.is_brain = False
         self.noise_kept = 1.0
+        self.is_interpolated = False
         self._mask = None if mask is None else _ImageReader(mask, spool)
         self._whole_mask: np.ndarray | None = None
         self._noise = None if noise_map is None else _ImageReader(noise_map, spool)

@@ -50,6 +50,7 @@ class VoxelArray:
         self.spacing = spacing
         self.is_brain = False
         self.noise_kept = 1.0
+        self.is_interpolated = False
         strides = np.abs(self._data.strides)
         self.order: Literal["C", "F"] = "F"
         self.grid = self._data.shape[:-1]

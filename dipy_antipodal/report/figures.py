@@ -7,35 +7,78 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from dipy_antipodal.report.planes import Plane
 
 PAGE_INCHES = 9.6
+_DPI = 110
 _MARGIN = 0.08  # of the tissue's extent, on each side; the labels go there
 
 
 def encode(figure: Figure, image_format: str = "png") -> bytes:
     """Return a figure as the bytes of an image file."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=image_format, dpi=110)
+    figure.savefig(buffer, format=image_format, dpi=_DPI)
     return buffer.getvalue()
 
 
 def picture(figure: Figure, caption: str) -> str:
     """Return a figure and its caption as HTML that needs no other file."""
-    source = f"data:image/png;base64,{b64encode(encode(figure)).decode()}"
+    # Unlike `savefig`, this draws the figure only once.
+    buffer = io.BytesIO()
+    figure.set_dpi(_DPI)
+    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
+    source = f"data:image/png;base64,{b64encode(buffer.getvalue()).decode()}"
     figure.clear()  # its memory would otherwise wait for the garbage collector
     text = escape(caption)
     image = f'<img src="{source}" alt="{text}">'
     return f"<figure>{image}<figcaption>{text}</figcaption></figure>"
 
 
-def panels(count: int, height: float) -> tuple[Figure, list[Axes]]:
-    """Return a figure as wide as the page, with a row of `count` axes."""
-    figure = Figure(figsize=(PAGE_INCHES, height), layout="constrained")
-    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+def panels(
+    count: int, height: float, width: float = PAGE_INCHES, *, has_bar: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure with a row of `count` axes for images, which have only titles.
+
+    One that `has_bar` keeps room for the labels of a colour bar.
+    """
+    return _row_of(
+        count, width, height, (0.05, 0.5 if has_bar else 0.05, 0.05, 0.3), 0.1
+    )
+
+
+def plots(
+    count: int, height: float, width: float = PAGE_INCHES
+) -> tuple[Figure, list[Axes]]:
+    """Return the same for axes that have ticks and labels."""
+    return _row_of(count, width, height, (0.85, 0.15, 0.55, 0.25), 0.8)
+
+
+def _row_of(
+    count: int, width: float, height: float, margins: tuple[float, ...], gap: float
+) -> tuple[Figure, list[Axes]]:
+    """Lay axes out in inches. Having matplotlib measure them is most of its time."""
+    left, right, bottom, top = margins
+    each = (width - left - right - gap * (count - 1)) / count
+    layout = {
+        "left": left / width,
+        "right": 1 - right / width,
+        "bottom": bottom / height,
+        "top": 1 - top / height,
+        "wspace": gap / each,
+    }
+    figure = Figure(figsize=(width, height))
+    return figure, list(figure.subplots(1, count, squeeze=False, gridspec_kw=layout)[0])
+
+
+def add_bar(figure: Figure, shown: AxesImage, label: str) -> None:
+    """Give a row of `panels` one colour bar."""
+    figure.colorbar(
+        shown, ax=figure.axes, label=label, shrink=0.85, fraction=0.05, pad=0.02
+    )
 
 
 def show_plane(

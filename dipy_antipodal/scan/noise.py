@@ -80,7 +80,7 @@ class NoiseEvidence(NamedTuple):
 
     def before_resampling(self, noise_kept: float) -> "NoiseEvidence":
         """Return what the measured scan showed, of whose noise this share is left."""
-        if noise_kept == 1 or self.likeliest is None:
+        if self.likeliest is None:
             return self
         likeliest = self.likeliest / noise_kept
         b0s = None if self.b0s is None else self.b0s / noise_kept

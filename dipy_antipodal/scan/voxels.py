@@ -59,6 +59,8 @@ class Voxels(Protocol):
     """The floating-point type to fit in."""
     noise_kept: float
     """The share of the noise's standard deviation that interpolation has left."""
+    is_interpolated: bool
+    """Whether a correction has interpolated it."""
 
     def read(self, start: int, stop: int) -> Block:
         """Return a run of voxels, counted in the order of storage."""
@@ -91,6 +93,7 @@ class VoxelLayer:
         self.is_brain = source.is_brain
         self.dtype = source.dtype
         self.noise_kept = source.noise_kept
+        self.is_interpolated = source.is_interpolated
 
     def read(self, start: int, stop: int) -> Block:
         """Return a run of voxels."""

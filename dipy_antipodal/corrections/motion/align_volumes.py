@@ -115,7 +115,7 @@ class AlignVolumes(Step):
         from dipy_antipodal.corrections.motion.estimation import N_STEPS
 
         return Cost(
-            memory=1_200_000 * n_volumes,
+            working_memory=1_200_000 * n_volumes,
             thread_memory=25_000_000 + 8 * n_voxels,
             spool=10 * n_voxels * n_volumes,
             ticks=N_STEPS,
@@ -161,7 +161,7 @@ class AlignVolumes(Step):
         state = state.having(motion)
         if self.name not in request.corrections:
             return state.after(self.name, _uncorrected(motion, _facts(state, False)))
-        if not (motion.has_settled or runs_lie_apart or request.insists_on(self.name)):
+        if self.name in request.optional and not (motion.has_settled or runs_lie_apart):
             return state.after(self.name, self._unsettled())
         if motion.has_unlike_runs and "distortion" in request.corrections:
             raise AntipodalError(

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dipy_antipodal.corrections.motion.movement import Motion
-from dipy_antipodal.report.figures import panels, picture
+from dipy_antipodal.report.figures import picture, plots
 from dipy_antipodal.report.html import heading
 from dipy_antipodal.report.outlines import comparison_figure, planes_through
 from dipy_antipodal.report.planes import Geometry
@@ -57,7 +57,7 @@ def motion_section(
 
 def motion_figure(motion: Motion) -> Figure:
     """Draw the brain's displacement, and the head's shift and rotation, over time."""
-    figure, row = panels(3, 3)
+    figure, row = plots(3, 3)
     draw_motion(row, motion)
     return figure
 

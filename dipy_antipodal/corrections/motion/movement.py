@@ -137,6 +137,17 @@ class Motion:
         """How far the eddy currents alone displace each volume."""
         return rms_distances(self.poses.transforms - self.poses.head, self.moments)
 
+    def stillest(self, volumes: np.ndarray) -> np.ndarray:
+        """Drop up to half of some `volumes`, if the head moved much within them."""
+        within = self.within_displacements[np.searchsorted(self.volumes, volumes)]
+        limit = max(np.median(within), _LEAST_RMS * self._voxel_size)
+        is_still = within <= limit
+        return volumes[is_still] if is_still.sum() >= LEAST_DIRECTIONS else volumes
+
+    @property
+    def _voxel_size(self) -> float:
+        return float(np.linalg.det(self.from_voxels) ** (1 / 3))
+
     def in_axes(self, turn: np.ndarray) -> np.ndarray:
         """Return the head's shift and rotation (n, 6), in axes turned by (3, 3)."""
         return _parameters_in(turn, self.poses.head)
@@ -151,7 +162,7 @@ class Motion:
         transforms = self.poses.transforms
         apart = rms_distances(transforms - transforms.mean(axis=0), self.moments)
         apart = np.hypot(apart, _WITHIN_WEIGHT * self.within_displacements)
-        apart /= np.linalg.det(self.from_voxels) ** (1 / 3)
+        apart /= self._voxel_size
         return bool(
             np.sqrt(np.mean(apart**2)) > _LEAST_RMS or apart.max() > _LEAST_LARGEST
         )

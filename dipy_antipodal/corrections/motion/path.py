@@ -35,6 +35,8 @@ _REACHES = (1.4, 1.3, 1.2, 1.0, 1.0, 1.0, 1.0)
 _SETTLED = 0.1  # mm in an adult. A volume that moves less is not sampled again.
 
 _LEAST_EVIDENCE = 3  # for each volume
+# For a sequential order that is not stated. Any smooth misfit looks like its motion.
+_LEAST_SEQUENTIAL_EVIDENCE = 20
 _AS_LIKELY = 0.85  # of the best order's evidence
 _CLEARLY_BEST = 1.2  # times the evidence of the middling order
 
@@ -99,7 +101,10 @@ class PathFinder:
         orders = [*([stated] if stated else []), *usual_orders(n_slices)]
         evidence = self._evidence(orders)
         best = int(evidence.argmax())
-        if evidence[best] < _LEAST_EVIDENCE * n_rows:
+        least = _LEAST_EVIDENCE
+        if orders[best].is_sequential and orders[best] is not stated:
+            least = _LEAST_SEQUENTIAL_EVIDENCE
+        if evidence[best] < least * n_rows:
             return Choice(stated, False, [])
         if stated and evidence[0] > _AS_LIKELY * evidence[best]:
             return Choice(stated, True, [])
@@ -144,6 +149,7 @@ class PathFinder:
         # Nothing shows how the head moved within a volume that has no prediction.
         is_alone = ~equations.curvatures.any(axis=(1, 2, 3))
         path.poses[is_alone] = path.poses[is_alone].mean(axis=1, keepdims=True)
+        path.eddy[~self._schedule.gradients.any(axis=1)] = 0
         return FoundPath(*self._matrices(path), equations.changes, last_step)
 
     def _carry_over(

@@ -33,6 +33,11 @@ class SliceOrder(NamedTuple):
         """The lowest slice of each excitation, (excitations,)."""
         return np.unique(self.excitations, return_index=True)[1]
 
+    @property
+    def is_sequential(self) -> bool:
+        """Whether most slices are taken just after a neighbour."""
+        return bool(np.median(np.abs(np.diff(self.excitations))) == 1)
+
     @classmethod
     def of_whole_volumes(cls, n_slices: int) -> "SliceOrder":
         """Return the order in which all slices are taken at once."""

@@ -118,8 +118,8 @@ class ResampleScan(Step):
         ):
             doubts.append(
                 f"The head moved across slices that are {spacing.max():.2g} mm thick. "
-                "Interpolating between those blurs some volumes more than others, "
-                "which can pass for fibres."
+                "Detail that is finer than that differs from volume to volume, and "
+                "can pass for fibres."
             )
         summary = "Each volume was resampled once, without blurring."
         if count := int(np.sum(found.replaced & is_edge)):

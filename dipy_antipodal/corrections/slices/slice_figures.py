@@ -10,7 +10,15 @@ from matplotlib.ticker import MaxNLocator
 from dipy_antipodal.corrections.slices.repair import SliceRepair
 from dipy_antipodal.corrections.slices.slice_check import Outlier, SliceCheck
 from dipy_antipodal.corrections.slices.slice_model import LEAST_CHANGE, LEAST_SCORE
-from dipy_antipodal.report.figures import brightest, panels, picture, show_plane
+from dipy_antipodal.report.figures import (
+    PAGE_INCHES,
+    add_bar,
+    brightest,
+    panels,
+    picture,
+    plots,
+    show_plane,
+)
 from dipy_antipodal.report.html import heading
 from dipy_antipodal.report.planes import Geometry, Plane
 from dipy_antipodal.scan.voxels import Voxels, runs_of
@@ -76,7 +84,7 @@ def _read(voxels: Voxels, plane: Plane, volume: int) -> np.ndarray:
 
 def score_figure(slices: SliceCheck) -> Figure:
     """Draw the standardised residual of each slice of each volume."""
-    figure, (axes,) = panels(1, 3.8)
+    figure, (axes,) = plots(1, 3.8)
     shown = axes.imshow(
         slices.scores,
         colormaps["RdBu"].with_extremes(bad="0.75"),
@@ -92,7 +100,7 @@ def score_figure(slices: SliceCheck) -> Figure:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     label = "too dark  ←  standard deviations  →  too bright"
-    figure.colorbar(shown, label=label, extend="both", pad=0.02)
+    figure.colorbar(shown, label=label, extend="both", pad=0.02, fraction=0.11)
     return figure
 
 
@@ -105,11 +113,11 @@ def worst_figure(worst: WorstSlice) -> Figure:
     reference = measured if predicted is None else predicted
     top = brightest(reference)
     filled = reference > 0
-    figure, row = panels(len(images), 3.2)
-    figure.set_figwidth(figure.get_figwidth() * (len(images) + 0.5) / 3.5)
+    width = PAGE_INCHES * (len(images) + 0.5) / 3.5
+    figure, row = panels(len(images), 3.2, width, has_bar=True)
     for axes, (name, image) in zip(row, images.items(), strict=True):
         colours, low = ("RdBu", -top) if name == "difference" else ("gray", 0)
         shown = show_plane(axes, plane, image, filled, cmap=colours, vmin=low, vmax=top)
         axes.set_title(name, fontsize=10)
-    figure.colorbar(shown, ax=row, label="signal", shrink=0.85)
+    add_bar(figure, shown, "signal")
     return figure

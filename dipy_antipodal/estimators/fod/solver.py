@@ -24,6 +24,9 @@ CONSTRAINED_DIRECTIONS = 325
 # constraints, so rising through them takes half the rounds of any single value.
 _PENALTIES = (0.0007, 0.005, 0.035, 0.25)
 _ROUNDS = 15  # at each penalty. Being fixed, it makes no voxel depend on another.
+# The first stages only have to come near. For a denoised signal they come as near with
+# fewer directions, but noise slips through between those.
+_FEWER_DIRECTIONS = (66, 91, 153, CONSTRAINED_DIRECTIONS)
 _RELAXATION = 1.9
 # OpenBLAS multiplies so narrow a matrix without repacking it, a third faster. Some of
 # them at a time keep the threads from queueing for the interpreter.
@@ -54,6 +57,15 @@ _MEASURED = _Balance(0.03, 0.3, 0.6)
 _DENOISED = _Balance(0.002, 0.04, 0.55)
 
 
+class _Stage(NamedTuple):
+    """The matrices of ADMM at one penalty."""
+
+    directions: np.ndarray  # (n, 3)
+    relaxed: np.ndarray  # C, times the relaxation
+    from_data: np.ndarray
+    from_w: np.ndarray
+
+
 class NonNegativeSolver:
     """Solves for the 45 coefficients of an ODF, and then the other tissues' densities.
 
@@ -74,33 +86,33 @@ class NonNegativeSolver:
         self, model: np.ndarray, axes: np.ndarray, denoised: bool = False
     ) -> None:
         n_odf = n_coefficients(FOD_ORDER)
-        count = CONSTRAINED_DIRECTIONS
         # Scaled so that the penalties mean the same for every scan.
         sizes = np.linalg.norm(model, axis=0)
         sizes[:n_odf] = _size_of_degree_2(model)
         scaled = model / sizes
-        directions = free_directions(highest_order(count), count)
-        amplitudes = basis_matrix(FOD_ORDER, directions @ axes)
-        amplitudes *= np.sqrt(4 * np.pi / count)
-        self._limits = LobeLimits(directions, amplitudes) if denoised else None
-        if denoised:  # measured data have enough noise to abuse the slack
-            amplitudes[:, 0] *= 1 + SLACK
-        constraints = np.eye(count + len(sizes) - n_odf, len(sizes), n_odf - count)
-        constraints[:count] = np.pad(amplitudes, ((0, 0), (0, len(sizes) - n_odf)))
-
         # The data are divided by sizes[0], which makes the unknowns those of the ODF.
         self._unscale = (sizes[0] / sizes).astype(np.float32)[:, None]
-        self._relaxed = (_RELAXATION * constraints).astype(np.float32)
         self._stages = []
-        for penalty in self._penalties:
+        for stage, penalty in enumerate(self._penalties):
+            count = _FEWER_DIRECTIONS[stage] if denoised else CONSTRAINED_DIRECTIONS
+            directions = free_directions(highest_order(count), count)
+            amplitudes = _amplitudes(directions, axes)
+            if denoised:  # measured data have enough noise to abuse the slack
+                amplitudes[:, 0] *= 1 + SLACK
+            constraints = np.eye(count + len(sizes) - n_odf, len(sizes), n_odf - count)
+            constraints[:count] = np.pad(amplitudes, ((0, 0), (0, len(sizes) - n_odf)))
             inverse = np.linalg.inv(
                 scaled.T @ scaled + penalty * constraints.T @ constraints
             )
-            from_data = inverse @ scaled.T / sizes[0]
-            from_w = penalty * inverse @ constraints.T
-            self._stages.append(
-                (from_data.astype(np.float32), from_w.astype(np.float32))
+            matrices = (
+                _RELAXATION * constraints,
+                inverse @ scaled.T / sizes[0],
+                penalty * inverse @ constraints.T,
             )
+            self._stages.append(_Stage(directions, *(m.astype("f4") for m in matrices)))
+        self._limits = None
+        if denoised:
+            self._limits = LobeLimits(directions, _amplitudes(directions, axes))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Return the unknowns (unknowns, voxels) for y, (rows, voxels)."""
@@ -120,43 +132,61 @@ class NonNegativeSolver:
 
     def _iterate(self, y: np.ndarray) -> np.ndarray:
         """Run ADMM on a stack (matrices, rows, width), and return the unknowns."""
-        w = self._start(y)
+        x, w = self._start(y)
         for stage in range(len(_PENALTIES)):
-            x = self._run_stage(stage, y, w)
+            x, w = self._run_stage(stage, y, x, w)
         return x * self._unscale
 
-    def _start(self, y: np.ndarray) -> np.ndarray:
-        """Return ADMM's w: C x where it is positive, and else a multiplier."""
-        return self._relaxed @ (self._stages[0][0] @ y) / np.float32(_RELAXATION)
+    def _start(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return x, and ADMM's w: C x where it is positive, and else a multiplier."""
+        first = self._stages[0]
+        x = first.from_data @ y
+        return x, first.relaxed @ x / np.float32(_RELAXATION)
 
-    def _run_stage(self, stage: int, y: np.ndarray, w: np.ndarray) -> np.ndarray:
-        """Run the rounds at one penalty, which change `w`, and return x."""
-        from_data, from_w = self._stages[stage]
+    def _run_stage(
+        self, stage: int, y: np.ndarray, x: np.ndarray, w: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Run the rounds at one penalty, and return the new x and w."""
+        _, relaxed, from_data, from_w = self._stages[stage]
         unconstrained = from_data @ y
-        if stage:  # rescales the multipliers
-            np.maximum(w, w * (_PENALTIES[stage - 1] / _PENALTIES[stage]), out=w)
+        if stage:
+            w = self._carried_over(stage, x, w)
         if self._limits is not None and stage == len(_PENALTIES) - 1:
             x = from_w @ np.abs(w) + unconstrained
             project = self._limits.projection(w, x[:, : n_coefficients(FOD_ORDER)])
-            return self._iterate_with(project, w, unconstrained, from_w, _ROUNDS)
+            return self._iterate_with(project, w, unconstrained, _ROUNDS), w
         work = np.empty_like(w)
         for _ in range(_ROUNDS):
             x = from_w @ np.abs(w, out=work)
             x += unconstrained
             # w += relaxation * (C x - max(w, 0))
             np.minimum(w, np.multiply(w, 1 - _RELAXATION, out=work), out=w)
-            w += np.matmul(self._relaxed, x, out=work)
-        return x
+            w += np.matmul(relaxed, x, out=work)
+        return x, w
+
+    def _carried_over(self, stage: int, x: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """Return the last stage's w for this one's penalty and directions."""
+        before, now = self._stages[stage - 1 : stage + 1]
+        ratio = _PENALTIES[stage - 1] / _PENALTIES[stage]
+        if len(before.directions) == len(now.directions):
+            return np.maximum(w, w * ratio)
+        # Each direction takes the multiplier of the nearest, and each density its own.
+        n_before = len(before.directions)
+        nearest = np.abs(now.directions @ before.directions.T).argmax(axis=1)
+        multipliers = np.minimum(w, 0) * np.float32(ratio)
+        multipliers[:, :n_before] *= (n_before / len(nearest)) ** 0.5
+        multipliers = multipliers[:, np.r_[nearest, n_before : len(before.relaxed)]]
+        return now.relaxed @ x / np.float32(_RELAXATION) + multipliers
 
     def _iterate_with(
         self,
         project: Callable[[np.ndarray], np.ndarray],
         w: np.ndarray,
         unconstrained: np.ndarray,
-        from_w: np.ndarray,
         rounds: int,
     ) -> np.ndarray:
-        """Run the same rounds, with `project` in place of ``max(w, 0)``."""
+        """Run the last stage's rounds, with `project` in place of ``max(w, 0)``."""
+        _, relaxed, _, from_w = self._stages[-1]
         work = np.empty_like(w)
         for _ in range(rounds):
             allowed = project(w)
@@ -164,8 +194,14 @@ class NonNegativeSolver:
             x = from_w @ np.subtract(allowed, w, out=work)
             x += unconstrained
             w += np.multiply(allowed, 1 - _RELAXATION, out=allowed)
-            w += np.matmul(self._relaxed, x, out=work)
+            w += np.matmul(relaxed, x, out=work)
         return x
+
+
+def _amplitudes(directions: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return the matrix from an ODF to its amplitudes, which keeps its size."""
+    weight = np.sqrt(4 * np.pi / len(directions))
+    return weight * basis_matrix(FOD_ORDER, directions @ axes)
 
 
 def _size_of_degree_2(model: np.ndarray) -> float:
@@ -199,15 +235,13 @@ class SingleTissueSolver(NonNegativeSolver):
 
     def _iterate(self, y: np.ndarray) -> np.ndarray:
         """Run ADMM, in which a negative amplitude is only shrunken."""
-        from_data, from_w = self._stages[0]
         kept = np.float32(self._penalties[0] / (self._penalties[0] + self._cost))
 
         def shrink(w: np.ndarray) -> np.ndarray:
             return np.maximum(w, kept * w)
 
-        x = self._iterate_with(
-            shrink, self._start(y), from_data @ y, from_w, 3 * _ROUNDS
-        )
+        x, w = self._start(y)
+        x = self._iterate_with(shrink, w, x, 3 * _ROUNDS)
         return x * self._unscale
 
 
@@ -257,9 +291,10 @@ class SingleShellSolver(NonNegativeSolver):
 
     def _iterate(self, y: np.ndarray) -> np.ndarray:
         csf = self._csf_beside_grey(y)
-        w = self._start(y - self._csf * csf)
+        x, w = self._start(y - self._csf * csf)
         for stage in range(len(_PENALTIES)):
-            found = self._run_stage(stage, y - self._csf * csf, w) * self._unscale
+            x, w = self._run_stage(stage, y - self._csf * csf, x, w)
+            found = x * self._unscale
             if stage < len(_PENALTIES) - 1:
                 csf = self._csf_beside_grey(y - self._white @ found[:, :-1])
         return np.concatenate([found, csf], axis=1)

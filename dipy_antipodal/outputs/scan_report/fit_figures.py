@@ -8,7 +8,14 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from dipy_antipodal.outputs.scan_report.fit_views import PlaneMaps, TissueMaps
-from dipy_antipodal.report.figures import brightest, frame_around, panels, show_plane
+from dipy_antipodal.report.figures import (
+    add_bar,
+    brightest,
+    frame_around,
+    panels,
+    plots,
+    show_plane,
+)
 from dipy_antipodal.scan.response import FOD_ORDER, TissueResponse
 from dipy_antipodal.sphere.harmonics import (
     BASIS_SCALE,
@@ -28,8 +35,7 @@ _GLYPH_RADIUS = 0.62  # of a voxel; glyphs are narrow, so they seldom touch
 
 def power_figure(power: np.ndarray, plain: np.ndarray) -> Figure:
     """Draw each degree's power in the fit and in a plain one, which may have fewer."""
-    figure = Figure(figsize=(5, 3.4), layout="constrained")
-    axes = figure.subplots()
+    figure, (axes,) = plots(1, 3.4, 5)
     degrees = 2 * np.arange(len(power))
     if len(plain) < len(power) or not np.allclose(power, plain, rtol=1e-3, atol=0):
         axes.plot(degrees[: len(plain)], plain, "o--", color="0.6", label="plain fit")
@@ -43,8 +49,7 @@ def power_figure(power: np.ndarray, plain: np.ndarray) -> Figure:
 
 def residual_figure(volumes: np.ndarray, residuals: np.ndarray) -> Figure:
     """Draw each volume's RMS residual; both arguments are (n,)."""
-    figure = Figure(figsize=(5, 3.4), layout="constrained")
-    axes = figure.subplots()
+    figure, (axes,) = plots(1, 3.4, 5)
     axes.bar(volumes, residuals)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="volume", ylabel="RMS residual")
@@ -53,26 +58,26 @@ def residual_figure(volumes: np.ndarray, residuals: np.ndarray) -> Figure:
 
 def grey_figure(maps: list[PlaneMaps], images: list[np.ndarray], label: str) -> Figure:
     """Draw one image (width, height) for each plane, on one grey scale."""
-    figure, row = panels(len(maps), 3.2)
+    figure, row = panels(len(maps), 3.2, has_bar=True)
     pairs = list(zip(maps, images, strict=True))
     top = brightest(np.concatenate([image[found.tissue] for found, image in pairs]))
     for axes, (found, image) in zip(row, pairs, strict=True):
         shown = show_plane(
             axes, found.plane, image, found.tissue, cmap="gray", vmin=0, vmax=top
         )
-    figure.colorbar(shown, ax=row, label=label, shrink=0.85)
+    add_bar(figure, shown, label)
     return figure
 
 
 def removed_figure(maps: list[PlaneMaps]) -> Figure:
     """Draw what the fit took out of one volume, on a grey scale about zero."""
-    figure, row = panels(len(maps), 3.2)
+    figure, row = panels(len(maps), 3.2, has_bar=True)
     top = brightest(np.abs(np.concatenate([m.removed[m.tissue] for m in maps])))
     for axes, found in zip(row, maps, strict=True):
         style = {"cmap": "gray", "vmin": -top, "vmax": top}
         removed = found.removed * found.tissue
         shown = show_plane(axes, found.plane, removed, found.tissue, **style)
-    figure.colorbar(shown, ax=row, label="measured less fitted", shrink=0.85)
+    add_bar(figure, shown, "measured less fitted")
     return figure
 
 
@@ -160,7 +165,7 @@ def _draw_glyphs(
 
 def response_figure(response: TissueResponse) -> Figure:
     """Draw a bundle's signal against the angle to it, and each tissue's against b."""
-    figure, (by_angle, by_b) = panels(2, 3.2)
+    figure, (by_angle, by_b) = plots(2, 3.2)
     degrees = np.linspace(0, 90, 46)
     cosines = np.cos(np.radians(degrees))
     shells = response.shells or ()

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from dipy_antipodal import (
     correct_motion,
     read_gradients,
 )
+from dipy_antipodal.geometry.field import Field
 from dipy_antipodal.geometry.splines import resample
 from dipy_antipodal.geometry.warp import Warp
 from helpers import (
@@ -335,12 +337,21 @@ def test_python_warns_of_what_the_command_does_and_turns_the_b_tensors(fit):
     assert_close(turned.btens, linear)
 
 
-def test_the_noise_that_a_warp_keeps_is_what_scipys_splines_keep(rng):
-    shift = nib.affines.from_matvec(np.eye(3), [0.5, 0.2, -1.3])
-    moved_noise = ndimage.affine_transform(rng.standard_normal((40, 40, 40)), shift)
-    warp = Warp(shift[None], np.eye(3)[None])
-    kept = warp.noise_kept(np.array([0]), np.zeros((1, 3)))
-    assert kept == pytest.approx(moved_noise[3:-3, 3:-3, 3:-3].std(), rel=0.02)
+@pytest.mark.parametrize("has_field", [False, True])
+def test_a_warp_shifts_noise_as_exactly_as_a_phase_ramp(rng, has_field):
+    noise = rng.standard_normal((40, 40, 40))
+    shift = np.array([0.5, 0.3, -1.3])
+    expected = np.fft.ifftn(ndimage.fourier_shift(np.fft.fftn(noise), -shift)).real
+    warp = Warp(nib.affines.from_matvec(np.eye(3), shift)[None], np.eye(3)[None])
+    if has_field:  # which takes over the shift along its axis
+        warp.transforms[0, 1, 3] = 0
+        field = Field(np.full(noise.shape, 6.0), 1)
+        warp = replace(warp, field=field, readouts=np.array([0.05]))
+    inner = np.s_[8:-8, 8:-8, 8:-8]
+    found = warp.apply(0, noise)[inner]
+    # A cubic spline would keep 0.75 of it.
+    assert found.std() == pytest.approx(noise[inner].std(), rel=0.05)
+    assert np.corrcoef(found.ravel(), expected[inner].ravel())[0, 1] > 0.98
 
 
 @pytest.mark.slow
