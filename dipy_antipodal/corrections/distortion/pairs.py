@@ -87,7 +87,8 @@ def _field_of(pair: Pair, state: State, source: FieldSource) -> FoundField:
     )
     doubts += check_coverage(is_covered, scan, source, state)
     covered = scan._replace(head=scan.head & scan.by_columns(is_covered))
-    scales = _hold_against_scan(scan.by_columns(found.shifts), covered, source)
+    reverse = scan.by_columns(np.nan_to_num(pair.reverse[0]))
+    scales = _hold_against_scan(scan.by_columns(found.shifts), covered, reverse, source)
 
     if source.agreement > 0:
         doubts.append(
@@ -157,7 +158,7 @@ def _refuse_unlike_images(found: Distortion, names: str) -> None:
 
 
 def _hold_against_scan(
-    shifts: np.ndarray, scan: ScanImages, source: FieldSource
+    shifts: np.ndarray, scan: ScanImages, reverse: np.ndarray, source: FieldSource
 ) -> list[Scale]:
     """Refuse `shifts` (a, b, n) that are not the scan's. Return what it shows."""
     names = listed(source.names)
@@ -184,6 +185,8 @@ def _hold_against_scan(
     # The images must prove what the metadata deny, or what nothing even suggests.
     needs_proof = source.is_guess or source.agreement > 0
     if gain_of(scales, 1) < (CLEAR if needs_proof else -REFUTED):
+        if not needs_proof and _shows_its_half(reverse, shifts, scan):
+            return []
         shown = f"shows {describe(scales)}" if scales else "does not show it"
         raise AntipodalError(
             f"The field from {names} would not make the scan better. The scan should "
@@ -191,6 +194,18 @@ def _hold_against_scan(
             "phase encoding, or the scan may be corrected already."
         )
     return scales
+
+
+def _shows_its_half(reverse: np.ndarray, shifts: np.ndarray, scan: ScanImages) -> bool:
+    """Tell whether the opposed b0 shows the field once, and not twice or not at all.
+
+    A phantom's shading can hide the pile-ups of one polarity. But beside a scan that
+    is corrected already, the opposed image alone would hold both halves.
+    """
+    scale = scale_of_pile_ups(scan._replace(weighted=reverse, b0=reverse), -shifts)
+    if scale is None:
+        return False
+    return scale.misfit(1) + CLEAR < min(scale.misfit(0), scale.misfit(2))
 
 
 def _is_tilted(source: FieldSource) -> bool:

@@ -32,6 +32,7 @@ _AROUND = 0.04
 _ROOM = 0.2
 _BLUR = 0.5  # in those pixels
 _OUTLIER = 3.0  # RMS residuals, at which a point counts a half
+_LEAST_NOISE = 1e-4  # of the signal, since a simulation may have none
 _GAIN = 0.05  # by which a sound slice's brightness may differ from its prediction
 _STEPS = (1.0, 1.3)  # of rebuilding
 _VOLUMES_AT_A_TIME = 8
@@ -204,6 +205,7 @@ class GroupColumns:
         counts = columns.trusted & is_brain
 
         scale = 1.25 * np.abs(residuals).sum(where=counts) / max(counts.sum(), 1)
+        scale += _LEAST_NOISE * np.abs(expected).max()
         roots = counts / np.hypot(np.float32(scale + 1e-20), residuals / _OUTLIER)
         terms = np.empty((len(heights), N_FREEDOMS + 2, heights.shape[1]), np.float32)
         terms[:, :N_FREEDOMS] = np.stack(self._changes([*slopes, across], heights), 1)
