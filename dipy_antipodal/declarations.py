@@ -60,6 +60,8 @@ class Details(NamedTuple):
         The same, for outputs whose results are all that it changes.
     needs : callable, optional
         Takes all the options, and says why they do not allow this one, or returns None.
+    implies : dict, optional
+        The values that other options get along with it, unless they have their own.
     is_source : bool, optional
         Whether it names a file that belongs to one scan, or a pattern of such files.
     required : bool, optional
@@ -80,6 +82,7 @@ class Details(NamedTuple):
     only_for: tuple[str, ...] = ()
     serves: tuple[str, ...] = ()
     needs: Callable[[Any], str | None] | None = None
+    implies: dict[str, Any] | None = None
     is_source: bool = False
     required: bool = False
     repeated: str = "replace"
@@ -176,6 +179,8 @@ class Options:
             # An output that is always written cannot be switched off.
             if value is not None or (declared.details.endings and declared.default):
                 setattr(self, declared.name, _checked(declared, value))
+                for name, implied in (declared.details.implies or {}).items():
+                    setattr(self, name, getattr(self, name, None) or implied)
         for declared in self.declared():
             if is_set(self, declared.name) and (reason := self._why_not(declared)):
                 self._refuse(declared, reason)

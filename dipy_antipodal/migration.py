@@ -151,7 +151,8 @@ def recorded_output(content: State, name: str) -> State | None:
 
 def was_not_written(content: State, kind: str) -> bool:
     """Tell whether the release that wrote `content` left out a file that is now due."""
-    return kind in ("corrected_b", "motion_excitations") and has_old_defaults(content)
+    is_newer = kind in ("corrected_b", "motion_excitations", "tensor_v1")
+    return is_newer and has_old_defaults(content)
 
 
 def had_no_sidecar(content: State, kind: str) -> bool:

@@ -16,7 +16,12 @@ from dipy_antipodal.cohort.output_folder import (
     warn_of_old_defaults,
 )
 from dipy_antipodal.cohort.patterns import Match
+from dipy_antipodal.cohort.regions import read_participants, write_regions
 from dipy_antipodal.cohort.scans import Cohort, why_skipped
+from dipy_antipodal.cohort.shared_responses import (
+    give_stored_responses,
+    share_responses,
+)
 from dipy_antipodal.cohort.summary import (
     check_summary,
     read_summary,
@@ -31,6 +36,11 @@ from dipy_antipodal.pipeline.budget import allowed_cpus
 from dipy_antipodal.pipeline.ledger import Ledger, Outcome
 from dipy_antipodal.pipeline.run import execute_here
 
+_NOT_FITTED = (
+    "It has no complete result. Run the participant level for it first, with the same "
+    "options."
+)
+
 
 def fit_cohort(options: FitOptions) -> dict[str, list[str]]:
     """Fit every scan, and list the outputs that now exist, by their kind."""
@@ -41,9 +51,13 @@ def fit_cohort(options: FitOptions) -> dict[str, list[str]]:
     own_outputs = cohort.own_outputs
     _plan(cohort.scans, cohort, ledger, options)
     ledger.refuse_overlap(cohort.named_files(), own_outputs)
-    summary, methods = own_outputs.get("summary"), own_outputs.get("methods")
-    for path in filter(None, (summary, methods)):
-        check_summary(path, options)
+    summary = own_outputs.get("summary")
+    for kind, path in own_outputs.items():
+        if kind != "index":
+            check_summary(path, options)
+    participants = {}
+    if "regions" in own_outputs:
+        participants = read_participants(cohort.participants)
     if not options.force:
         refuse_old_defaults(results_in(cohort.out_dir, cohort.result_patterns), options)
 
@@ -57,14 +71,21 @@ def fit_cohort(options: FitOptions) -> dict[str, list[str]]:
     if apart := _carry_out(due, cohort, ledger, options):
         _plan(apart, cohort, ledger, options)
         _carry_out(ledger.due(), cohort, ledger, options)
+    if options.level == "participant":
+        ledger.close()
+        return ledger.outputs()
+    if options.share_responses:
+        _share_responses(cohort, ledger, options)
 
     results = gather_results(ledger, _earlier_results(cohort, summary))
     warn_of_old_defaults(results, options)
     warn_of_differences(results, options)
     if summary:
         write_summary(summary, results, options)
-    if methods:
+    if methods := own_outputs.get("methods"):
         write_methods(methods, results, options)
+    if regions := own_outputs.get("regions"):
+        write_regions(regions, results, participants, options)
     if index := own_outputs.get("index"):
         write_index(index, results)
     ledger.close()
@@ -92,8 +113,13 @@ def _carry_out(
     due: list[Plan], cohort: Cohort, ledger: Ledger, options: FitOptions
 ) -> list[Match]:
     """Run some plans. Return the runs that failed together, and may do better apart."""
+    if options.share_responses and not _starts_afresh(options):
+        give_stored_responses(due, cohort.out_dir)
+    outcomes = run_plans(due, options)
+    if options.level == "group":
+        outcomes = ((number, Outcome([], _NOT_FITTED)) for number in range(len(due)))
     apart = []
-    with closing(run_plans(due, options)) as outcomes:
+    with closing(outcomes):
         for number, outcome in outcomes:
             plan = due[number]
             runs = outcome.error and cohort.separate(plan.inputs.path, outcome.error)
@@ -102,6 +128,19 @@ def _carry_out(
             else:
                 ledger.record(plan, outcome)
     return apart
+
+
+def _starts_afresh(options: FitOptions) -> bool:
+    """Tell whether the whole study is fitted again, its shared responses too."""
+    is_part = options.level or options.participant_label or options.session_id
+    return options.force and not (is_part or options.skip_existing)
+
+
+def _share_responses(cohort: Cohort, ledger: Ledger, options: FitOptions) -> None:
+    due = share_responses(ledger.with_results, cohort.out_dir, _starts_afresh(options))
+    with closing(run_plans(due, options)) as outcomes:
+        for number, outcome in outcomes:
+            ledger.record_again(due[number], outcome)
 
 
 def _earlier_results(cohort: Cohort, summary: Path | None) -> list[Result]:

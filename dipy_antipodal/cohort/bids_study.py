@@ -25,6 +25,7 @@ from dipy_antipodal.cohort.patterns import Match, Pattern, pair_by_entities
 from dipy_antipodal.cohort.scans import Cohort
 from dipy_antipodal.cohort.series import Series, Study
 from dipy_antipodal.corrections.distortion.candidates import CANDIDATES
+from dipy_antipodal.declarations import is_set
 from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.inputs.requests import request_of
 from dipy_antipodal.inputs.scan_inputs import ScanFiles
@@ -52,6 +53,12 @@ class BidsCohort(Cohort):
         if not str(options.out_dir):
             self.out_dir = self.source / "derivatives" / SIGNATURE
         check_derivative(self.out_dir)
+
+    @property
+    def participants(self) -> Path | None:
+        """The table of the participants, if there is one."""
+        path = self.source / "participants.tsv"
+        return path if path.is_file() else None
 
     @property
     def result_patterns(self) -> list[str]:
@@ -149,6 +156,9 @@ class BidsCohort(Cohort):
     def files_of(self, scan: Match) -> ScanFiles:
         """Gather all of a scan's files, with those that may show its distortion."""
         found = super().files_of(scan)
+        is_wanted = is_set(self._options, "out_t1") and "t1" not in found.by_role
+        if is_wanted and (t1 := bids.t1_of(scan.path)):
+            found = replace(found, by_role=found.by_role | {"t1": t1})
         series = self._study[scan.path]
         if reason := self._not_joined.get(series):
             warn(reason)

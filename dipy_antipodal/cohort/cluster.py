@@ -76,7 +76,8 @@ def fit_on_worker(expected: tuple[str, str], arguments: bytes) -> Outcome:
     plan, threads, command = pickle.loads(arguments)
     outcome = execute(plan, threads, command)
     # Dask may run a task twice. The second run then finds the result of the first.
-    if outcome.error and not plan.options.force and is_complete(plan):
+    may_be_done = not (plan.options.force or plan.earlier)
+    if outcome.error and may_be_done and is_complete(plan):
         return Outcome(outcome.messages, None)
     return outcome
 

@@ -1,159 +1,185 @@
-"""The page that ranks a cohort's scans."""
+"""The page that tells a study's lead whom to look at."""
 
 from html import escape
-from typing import NamedTuple
 from urllib.parse import quote
 
-from dipy_antipodal.cohort.measures import (
-    MEASURES,
-    QualityFigures,
-    has_unused_field,
-    other_faults,
+import numpy as np
+
+from dipy_antipodal.cohort.harms import (
+    FAULT,
+    Entry,
+    Harm,
+    SharedNote,
+    harms_of,
+    shared_notes,
 )
-from dipy_antipodal.corrections.gain.gain_search import LEAST_DRIFT, LEAST_STEP
-from dipy_antipodal.declarations import Json
-from dipy_antipodal.report.html import document, verdict_box
+from dipy_antipodal.cohort.measures import ALL_MEASURES, Measure
+from dipy_antipodal.messages import counted, listed
+from dipy_antipodal.report.html import (
+    document,
+    folded_list,
+    heading,
+    paragraph,
+    verdict_box,
+)
 
 MARKER = '<meta name="generator" content="dipy-antipodal cohort index">'
 """Near the start of every index, so that no other page is mistaken for one."""
 
-_HEADINGS = ("scan", "verdict", "axes", "bad slices", "worst", "notes")
-
-
-class Entry(NamedTuple):
-    """One scan of the cohort."""
-
-    name: str
-    status: str  # fitted, skipped or failed
-    report: str | None  # its page, relative to the index
-    figures: QualityFigures
-    notes: list[str]
-    advice: list[str]
-    sidecar: Json  # of its first shell
-    outliers: set[str]  # the measures in which it is unlike the other scans
-
-
-def _judge(entry: Entry) -> tuple[int, str, str]:
-    """Return a scan's rank (0 is the worst), its colour, and its verdict."""
-    found = entry.figures
-    is_fitted = entry.status == "fitted"
-    step = abs(found.gain_step or 0)
-    drift = abs(found.gain_drift or 0)
-    gain_changes = step > LEAST_STEP or drift > LEAST_DRIFT
-    cases = [
-        (entry.status == "failed", "bad", "failed"),
-        (found.axes == "disagree", "bad", "wrong axes"),
-        (found.axes == "suspect", "bad", "suspect axes"),
-        (found.lost_slices, "bad", "beyond repair"),
-        (gain_changes and not found.gain_corrected, "bad", "gain changes"),
-        (found.motion_matters and not found.motion_corrected, "bad", "head moves"),
-        (found.bad_slices != found.repaired_slices, "bad", "bad slices"),
-        (other_faults(entry.sidecar), "bad", "damaged data"),
-        (has_unused_field(entry.sidecar), "doubtful", "distortion not corrected"),
-        (found.axes == "mended", "doubtful", "axes mended"),
-        (entry.outliers, "doubtful", "unlike the others"),
-        (found.bad_slices, "doubtful", "repaired"),
-        (is_fitted and not found.checked_slices, "doubtful", "unchecked"),
-        (found.axes == "undecided", "doubtful", "axes undecided"),
-        (is_fitted and entry.notes, "doubtful", "warnings"),
-        (entry.advice, "good", "advice on the protocol"),
-        (is_fitted, "good", "no fault found"),
-        (True, "", "skipped"),
-    ]
-    rank = next(i for i, case in enumerate(cases) if case[0])
-    _, colour, verdict = cases[rank]
-    return rank, colour, verdict
-
-
-def _rank(entry: Entry) -> tuple[int, float, str]:
-    found = entry.figures
-    share = (found.bad_slices or 0) / (found.checked_slices or 1)
-    return _judge(entry)[0], -share, entry.name
+_WIDTH, _HEIGHT = 300, 64  # of a plot, in pixels
+_MARGIN = 8
+_RADIUS = 3.5
+_N_BINS = 40
 
 
 def render_index(entries: list[Entry]) -> str:
-    """Return the page, with the worst scan first."""
-    entries = sorted(entries, key=_rank)
-    _, colours, verdicts = zip(*map(_judge, entries), strict=True)
-    counts = [f"{v}: {verdicts.count(v)}" for v in dict.fromkeys(verdicts)]
-    if n_bad := colours.count("bad"):
-        level = "bad"
-        headline = f"Faults in {n_bad} of {len(entries)} scans."
-    elif "doubtful" in colours:
-        level = "doubtful"
-        headline = "No fault remains, but some scans need a look."
-    elif any(entry.advice for entry in entries):
-        level = "good"
-        headline = "The data show no fault. The reports have advice on the protocol."
-    else:
-        level = "good"
-        headline = "No fault was found in any scan."
-    headings = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
-    parts = [
-        verdict_box(level, headline, counts),
-        f'<table class="ranking"><tr>{headings}</tr>',
-        *map(_row, entries),
-        "</table><p>The worst scan is first, and each name leads to its report. "
-        "<i>Worst</i> is the largest change of signal in a bad slice.</p>",
-        *_measures_table(entries),
+    """Return the page, with the scan first in which most harm remains."""
+    shared = shared_notes(entries)
+    harms = {entry.name: harms_of(entry, shared) for entry in entries}
+
+    def rank(entry: Entry) -> tuple[bool, float, str]:
+        own = [harm.weight for harm in harms[entry.name]]
+        return not _is_faulty(harms[entry.name]), -sum(own), entry.name
+
+    ranked = sorted((e for e in entries if e.status != "skipped"), key=rank)
+    doubtful = [entry for entry in ranked if harms[entry.name]]
+    clean = [entry for entry in ranked if not harms[entry.name]]
+    skipped = [f"{e.name}: {e.reason}" for e in entries if e.status == "skipped"]
+
+    parts = [_verdict([harms[entry.name] for entry in ranked])]
+    parts += _whole_study(list(shared.values()), entries)
+    if doubtful:
+        rows = "".join(_row(entry, harms[entry.name]) for entry in doubtful)
+        parts += [heading("Look at these"), f'<table class="ranking">{rows}</table>']
+    parts += _distributions(ranked)
+    if clean:
+        tiles = "".join(f"<div>{_picture(e)}{_link(e)}</div>" for e in clean)
+        parts += [heading("Nothing stands out"), f'<div class="tiles">{tiles}</div>']
+    if skipped:
+        parts.append(folded_list(f"Not meant for fitting: {len(skipped)}", skipped))
+    return document("The study's scans", parts, MARKER)
+
+
+def _is_faulty(harms: list[Harm]) -> bool:
+    return any(harm.weight >= FAULT for harm in harms)
+
+
+def _verdict(harms: list[list[Harm]]) -> str:
+    n_faulty = sum(map(_is_faulty, harms))
+    n_clean = harms.count([])
+    n_doubtful = len(harms) - n_faulty - n_clean
+    lines = [
+        f"{what}: {count}"
+        for what, count in (
+            ("Failed, or with a fault", n_faulty),
+            ("Worth a look", n_doubtful),
+            ("Nothing stands out", n_clean),
+        )
+        if count
     ]
-    return document("Scans, ranked by what looks wrong", parts, MARKER)
+    total = counted(len(harms), "scan")
+    if n_faulty:
+        return verdict_box("bad", f"Faults in {n_faulty} of {total}.", lines)
+    if n_doubtful:
+        headline = f"No fault remains. Look at {n_doubtful} of {total}."
+        return verdict_box("doubtful", headline, lines)
+    return verdict_box("good", "No fault was found in any scan.", lines)
 
 
-def _measures_table(entries: list[Entry]) -> list[str]:
-    """Show the figures that any scan has, and mark the outliers."""
-    fitted = [entry for entry in entries if entry.sidecar]
-    shown = [m for m in MEASURES if any(m.of(e.sidecar) is not None for e in fitted)]
-    if not shown:
-        return []
-    headings = "".join(f"<th>{escape(measure.heading)}</th>" for measure in shown)
-    rows = []
-    for entry in fitted:
-        cells = [f"<td>{escape(entry.name)}</td>"]
-        for measure in shown:
-            value = measure.of(entry.sidecar)
-            text = "" if value is None else f"{value:.{3 if value < 1000 else 4}g}"
-            if measure.name in entry.outliers:
-                cells.append(f'<td class="short doubtful"><mark>{text}</mark></td>')
-            else:
-                cells.append(f'<td class="short">{text}</td>')
-        rows.append(f"<tr>{''.join(cells)}</tr>")
-    return [
-        "<h2>Measures</h2>",
-        f'<table class="steps"><tr><th>scan</th>{headings}</tr>{"".join(rows)}</table>',
-        "<p>FD is the mean framewise displacement, SNR the b0's signal-to-noise ratio, "
-        "and CNR the contrast to noise of the lowest shell. WM is white matter, and MD "
-        "is in mm²/s. Among five or more scans, outliers are marked.</p>",
+def _whole_study(notes: list[SharedNote], entries: list[Entry]) -> list[str]:
+    """Say once what several scans share."""
+    items = []
+    for number, note in enumerate(notes, start=1):
+        scans = counted(len(note.scans), "scan")
+        example = "" if note.is_same else f", such as {note.scans[0]}"
+        names = escape(listed(note.scans, most=50))
+        items.append(
+            f'<li id="note-{number}"><b title="{names}">In {scans}{escape(example)}:'
+            f"</b> {escape(note.text)}</li>"
+        )
+    parts = [f"<ol>{''.join(items)}</ol>"] if items else []
+    advice = [
+        a for e in entries for a in e.sidecar.get("Quality", {}).get("Advice", ())
     ]
+    if advice:
+        parts.append(folded_list("Advice on the protocol", list(dict.fromkeys(advice))))
+    return [heading("The study as a whole"), *parts] if parts else []
 
 
-def _row(entry: Entry) -> str:
-    found = entry.figures
-    _, colour, verdict = _judge(entry)
+def _address(entry: Entry) -> str:
+    return quote(entry.report or "", errors="surrogateescape")
+
+
+def _link(entry: Entry) -> str:
     name = escape(entry.name)
-    if entry.report:
-        link = quote(entry.report, errors="surrogateescape")
-        name = f'<a href="{link}">{name}</a>'
-    axes = found.axes
-    if found.axes_change:
-        verb = "mended to" if axes == "mended" else "should be"
-        axes = f"{verb} ({found.axes_change})"
-    slices = []
-    if found.checked_slices:
-        extras = {
-            "repaired": found.repaired_slices,
-            "bad volumes": found.bad_volumes,
-            "positions lost": found.lost_slices,
-        }
-        slices = [f"{found.bad_slices} of {found.checked_slices}"]
-        slices += [f"{what}: {count}" for what, count in extras.items() if count]
-    worst = "" if found.worst_change is None else f"{found.worst_change:+.0%}"
-    short = "".join(
-        f'<td class="short">{cell}</td>'
-        for cell in (escape(axes or ""), "<br>".join(slices), worst)
-    )
-    notes = "<br>".join(map(escape, entry.notes))
+    return f'<a href="{_address(entry)}">{name}</a>' if entry.report else name
+
+
+def _picture(entry: Entry) -> str:
+    if entry.icon is None:
+        return ""
+    return f'<img src="{entry.icon}" alt="Its main fibre directions, in three planes">'
+
+
+def _row(entry: Entry, harms: list[Harm]) -> str:
+    items = []
+    for harm in harms:
+        see = f' <a href="#note-{harm.note}">Note {harm.note}</a>' if harm.note else ""
+        items.append(f"<li>{escape(harm.text)}{see}</li>")
+    colour = "bad" if _is_faulty(harms) else "doubtful"
     return (
-        f'<tr><td>{name}</td><td class="short {colour}">{verdict}</td>{short}'
-        f"<td>{notes}</td></tr>"
+        f'<tr><td>{_picture(entry)}</td><td class="{colour}"><b>{_link(entry)}</b>'
+        f"<ul>{''.join(items)}</ul></td></tr>"
+    )
+
+
+def _distributions(entries: list[Entry]) -> list[str]:
+    plots = [_plot(measure, entries) for measure in ALL_MEASURES]
+    if not any(plots):
+        return []
+    key = (
+        "Each dot is a scan, and leads to its report. Among five or more scans of one "
+        "b-value, those that are unlike the rest are red."
+    )
+    return [
+        heading("Measures"),
+        paragraph(key),
+        f'<div class="plots">{"".join(plots)}</div>',
+    ]
+
+
+def _plot(measure: Measure, entries: list[Entry]) -> str:
+    """Draw a dot for each scan, piled up where their values are alike."""
+    known = [(v, e) for e in entries if (v := measure.of(e.sidecar)) is not None]
+    if not known:
+        return ""
+    known.sort(key=lambda pair: pair[0])
+    values = np.array([value for value, _ in known])
+    # Never so narrow that a trifling difference fills it.
+    median = float(np.median(values))
+    low = min(values[0], median * max(1 - measure.least_difference / 2, 0))
+    high = max(values[-1], median * (1 + measure.least_difference / 2))
+    shares = (values - low) / (high - low or 1)
+    bins = np.rint(shares * _N_BINS)
+    levels = np.arange(len(bins)) - np.searchsorted(bins, bins)
+    floor = _HEIGHT - 18
+    step = min(2 * _RADIUS, (floor - 2 * _RADIUS) / max(levels.max(), 1))
+
+    dots = []
+    for (value, entry), share, level in zip(known, shares, levels, strict=True):
+        colour = "#c62828" if measure.name in entry.outliers else "#1565c0"
+        x = _MARGIN + share * (_WIDTH - 2 * _MARGIN)
+        dots.append(
+            f'<a href="{_address(entry)}"><circle cx="{x:.1f}" '
+            f'cy="{floor - _RADIUS - level * step:.1f}" r="{_RADIUS}" fill="{colour}" '
+            f'opacity="0.7"><title>{escape(entry.name)}: {value:.4g}</title>'
+            "</circle></a>"
+        )
+    return (
+        f"<figure><figcaption><b>{escape(measure.heading)}</b>, median {median:.4g}"
+        f'</figcaption><svg width="{_WIDTH}" height="{_HEIGHT}">'
+        f'<path d="M0 {floor + 1}H{_WIDTH}" stroke="#999"/>{"".join(dots)}'
+        f'<text y="{_HEIGHT - 4}">{low:.4g}</text>'
+        f'<text x="{_WIDTH}" y="{_HEIGHT - 4}" text-anchor="end">{high:.4g}</text>'
+        "</svg></figure>"
     )

@@ -21,10 +21,12 @@ class Measure(NamedTuple):
     """A figure in which the scans of one study should be alike."""
 
     name: str  # of its column in the summary
-    heading: str  # of its column in the index
+    heading: str  # in the index
     find: Callable[[Json], object]
     least_difference: float  # from the median, as a share, that makes an outlier
-    is_bad_if: int = 0  # 1 if it is high, -1 if it is low, and 0 either way
+    # What an outlier may mean. On a side without a meaning, there is none.
+    if_low: str = ""
+    if_high: str = ""
 
     def of(self, sidecar: Json) -> float | None:
         """Return its value, if the sidecar has one."""
@@ -34,17 +36,18 @@ class Measure(NamedTuple):
             return None
         return float(value) if is_level(value) else None  # type: ignore[arg-type]
 
-    def outliers_among(self, values: Sequence[float | None]) -> list[int]:
-        """Return the positions of the values that lie far from the rest."""
+    def outliers_among(self, values: Sequence[float | None]) -> dict[int, float]:
+        """Return the median, by the position of each value that lies far from it."""
         known = np.array([np.nan if value is None else value for value in values])
         if np.count_nonzero(~np.isnan(known)) < _FEWEST_SCANS:
-            return []
+            return {}
         median = np.nanmedian(known)
         differences = known - median
         spread = 1.48 * np.nanmedian(np.abs(differences))
         limit = max(_OUTLIER * spread, self.least_difference * median)
-        excess = differences * self.is_bad_if if self.is_bad_if else np.abs(differences)
-        return np.flatnonzero(excess > limit).tolist()
+        is_low = (differences < -limit) & bool(self.if_low)
+        is_high = (differences > limit) & bool(self.if_high)
+        return dict.fromkeys(np.flatnonzero(is_low | is_high).tolist(), float(median))
 
 
 def _contrast_to_noise(sidecar: Json) -> object:
@@ -54,16 +57,94 @@ def _contrast_to_noise(sidecar: Json) -> object:
     return ratios[min(ratios, key=lambda b: abs(int(b) - shell), default="")]
 
 
+def _key(section: str, name: str) -> Callable[[Json], object]:
+    return lambda sidecar: sidecar[section][name]
+
+
+_ODD_FIELD = "Look at the field, and at the corrected scan."
+_ODD_TISSUE = "If the person does not explain that, check the b-values and the mask."
+
 MEASURES = [
-    Measure("framewise_mean", "FD, mm", lambda s: s["Motion"]["MeanFramewise"], 1, 1),
-    Measure("b0_snr", "SNR", lambda s: s["Measures"]["SNR"], 0.2, -1),
-    Measure("cnr", "CNR", _contrast_to_noise, 0.2),
-    Measure("distortion_rms", "distortion, mm", lambda s: s["Distortion"]["RMS"], 0.5),
-    Measure("distortion_largest", "at most", lambda s: s["Distortion"]["Largest"], 0.5),
-    Measure("brain_volume", "brain, ml", lambda s: s["Measures"]["BrainVolume"], 0.2),
-    Measure("wm_fa", "WM FA", lambda s: s["Measures"]["WhiteMatterFA"], 0.08),
-    Measure("wm_md", "WM MD", lambda s: s["Measures"]["WhiteMatterMD"], 0.08),
+    Measure(
+        "framewise_mean",
+        "Movement between volumes, mm",
+        _key("Motion", "MeanFramewise"),
+        1,
+        if_high="The head was restless, so more of its signal is rebuilt.",
+    ),
+    Measure(
+        "b0_snr",
+        "SNR of the b0",
+        _key("Measures", "SNR"),
+        0.2,
+        if_low="Noise raises FA.",
+    ),
+    Measure(
+        "cnr",
+        "Contrast to noise",
+        _contrast_to_noise,
+        0.2,
+        "Its fibre directions are less certain.",
+        "Uncorrected damage can pass for contrast.",
+    ),
+    Measure(
+        "distortion_rms",
+        "Distortion, mm",
+        _key("Distortion", "RMS"),
+        0.5,
+        _ODD_FIELD,
+        _ODD_FIELD,
+    ),
+    Measure(
+        "distortion_largest",
+        "Largest distortion, mm",
+        _key("Distortion", "Largest"),
+        0.5,
+        _ODD_FIELD,
+        _ODD_FIELD,
+    ),
+    Measure(
+        "brain_volume",
+        "Brain, ml",
+        _key("Measures", "BrainVolume"),
+        0.2,
+        "The scan or its mask may lack part of the brain.",
+        "The mask may hold more than the brain.",
+    ),
+    Measure(
+        "wm_fa",
+        "FA of white matter",
+        _key("Measures", "WhiteMatterFA"),
+        0.08,
+        _ODD_TISSUE,
+        _ODD_TISSUE,
+    ),
+    Measure(
+        "wm_md",
+        "MD of white matter, mm²/s",
+        _key("Measures", "WhiteMatterMD"),
+        0.08,
+        _ODD_TISSUE,
+        _ODD_TISSUE,
+    ),
 ]
+ANATOMY_MEASURES = [
+    Measure(
+        "t1_likeness",
+        "Match with the T1",
+        _key("T1", "Likeness"),
+        0.15,
+        if_low="The scan may still be distorted, or the T1 blurred.",
+    ),
+    Measure(
+        "atlas_correlation",
+        "Match with the template",
+        _key("Atlas", "Correlation"),
+        0.06,
+        if_low="Its regions may be misplaced.",
+    ),
+]
+ALL_MEASURES = MEASURES + ANATOMY_MEASURES
 
 
 def has_unused_field(sidecar: Json) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dipy_antipodal.cohort.measures import MEASURES
+from dipy_antipodal.cohort.measures import ALL_MEASURES
 from dipy_antipodal.declarations import NIFTI_SUFFIXES, Json
 from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.io.names import split_name, with_extension
@@ -31,7 +31,8 @@ class Result:
     output: Path | None = None  # the signal's coefficients
     sidecar: Json = field(default_factory=dict)  # that output's
     warnings: list[str] = field(default_factory=list)
-    outliers: list[str] = field(default_factory=list)  # measures unlike the others'
+    # The other scans' median, for each measure in which it is unlike them.
+    outliers: dict[str, float] = field(default_factory=dict)
 
     @property
     def parameters(self) -> Json:
@@ -169,7 +170,7 @@ def _mark_outliers(results: list[Result]) -> None:
     """Compare each result with the other scans' at about the same b."""
     for b in {round(result.b or 0, -2) for result in results}:
         alike = [result for result in results if round(result.b or 0, -2) == b]
-        for measure in MEASURES:
+        for measure in ALL_MEASURES:
             values = [measure.of(result.sidecar) for result in alike]
-            for position in measure.outliers_among(values):
-                alike[position].outliers.append(measure.name)
+            for position, median in measure.outliers_among(values).items():
+                alike[position].outliers[measure.name] = median

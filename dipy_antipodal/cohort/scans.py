@@ -25,7 +25,7 @@ from dipy_antipodal.io.runs import Sources, read_runs
 from dipy_antipodal.messages import AntipodalError, collect
 from dipy_antipodal.reconst.shell_choice import why_left_out
 
-_MAPS = ("mask", "sigma", "reverse", "fieldmap")
+_MAPS = ("mask", "sigma", "reverse", "fieldmap", "t1")
 
 _FEW_DIRECTIONS = "it has too few directions for order 2"
 
@@ -53,13 +53,21 @@ class Cohort:
     @property
     def own_outputs(self) -> dict[str, Path]:
         """The outputs that speak of all scans at once, by their kind."""
+        if self._options.level == "participant":
+            return {}
         names = {
+            "regions": self._options.out_regions,
             "summary": self._options.out_summary,
             "methods": self._options.out_methods,
         }
         if self.is_batch and self._options.out_report:
             names["index"] = "index.html"
         return {kind: self.out_dir / name for kind, name in names.items() if name}
+
+    @property
+    def participants(self) -> Path | None:
+        """The table of the participants, if there is one."""
+        return None
 
     @property
     def result_patterns(self) -> list[str]:

@@ -4,20 +4,19 @@ Each covers the whole output folder. docs/cohorts.md describes the table's colum
 """
 
 import csv
-import io
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import fields
 from itertools import dropwhile
 from pathlib import Path
 
-from dipy_antipodal.cohort.index import MARKER, Entry, render_index
+from dipy_antipodal.cohort.harms import Entry
+from dipy_antipodal.cohort.index import MARKER, render_index
 from dipy_antipodal.cohort.measures import (
+    ANATOMY_MEASURES,
     MEASURES,
     Measure,
     QualityFigures,
-    other_faults,
 )
 from dipy_antipodal.cohort.output_folder import FITTED, Result, read_result
 from dipy_antipodal.declarations import NIFTI_SUFFIXES
@@ -25,12 +24,14 @@ from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.io.names import with_extension
 from dipy_antipodal.io.sidecar import ScanRecord
 from dipy_antipodal.io.staging import check_writable, recover, write_files
+from dipy_antipodal.io.tsv import path_in, tsv_bytes
 from dipy_antipodal.messages import AntipodalError, logger
 from dipy_antipodal.outputs.methods import HEADING, methods_text
 from dipy_antipodal.pipeline.resuming import sidecar_or_none
+from dipy_antipodal.report.html import icon_in
 
 _HEAD_BYTES = 300
-_FORMULA = ("=", "+", "-", "@")  # a spreadsheet would run text that starts with these
+_ICON_CHARACTERS = 40_000
 
 
 Column = tuple[str, Callable[[Result], object]]
@@ -66,27 +67,25 @@ COLUMNS: list[Column] = [
     ("outliers", lambda result: " ".join(result.outliers)),
     ("motion_within", lambda r: r.sidecar.get("Motion", {}).get("WithinVolumes")),
     ("slice_order", lambda r: r.sidecar.get("Motion", {}).get("SliceOrder")),
+    *map(_measure_column, ANATOMY_MEASURES),
 ]
 """Each column's name, and how to find its value. None is written as n/a."""
 
-_START = b"scan\tstatus\tb\tcount\t"  # of every summary
+# How every summary, table of regions and page of methods starts.
+_STARTS = (b"scan\tstatus\tb\tcount\t", b"scan\tparticipant_id\t", HEADING.encode())
 
 
 def check_summary(path: Path, options: FitOptions) -> None:
     """Refuse, before any work, a place where a summary or the methods may not go."""
     recover([path])
-    check_writable([path], force=_may_replace(path, options))
+    check_writable([path], force=may_replace(path, options))
 
 
 def write_summary(path: Path, results: list[Result], options: FitOptions) -> None:
     """Write a row for each result."""
-    rows = [[_cell(find(result)) for _, find in COLUMNS] for result in results]
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(name for name, _ in COLUMNS)
-    writer.writerows(rows)
-    content = text.getvalue().encode(errors="backslashreplace")
-    write_files({path: content}, force=_may_replace(path, options))
+    rows = [[find(result) for _, find in COLUMNS] for result in results]
+    content = tsv_bytes([name for name, _ in COLUMNS], rows)
+    write_files({path: content}, force=may_replace(path, options))
     logger.info("Wrote %s.", path)
 
 
@@ -117,7 +116,7 @@ def _whole_number(cell: str | None) -> int | None:
 
 def _located(cell: str | None, near: Path) -> Path | None:
     """Find the file that a cell names, from this folder or from one above `near`."""
-    named = Path(_path_in(cell or ""))
+    named = Path(path_in(cell or ""))
     if os.path.isfile(named):
         return named
     tail = Path(*dropwhile(lambda part: part == os.pardir, named.parts))
@@ -137,39 +136,16 @@ def write_methods(path: Path, results: list[Result], options: FitOptions) -> Non
         found = (sidecar_or_none(with_extension(image, ".json")) for image in images)
         sidecars = {one["Quantity"]: one for one in found if one and "Quantity" in one}
         scans.append(ScanRecord(sidecars | {"signal": result.sidecar}))
-    write_files({path: methods_text(scans).encode()}, force=_may_replace(path, options))
+    write_files({path: methods_text(scans).encode()}, force=may_replace(path, options))
     logger.info("Wrote %s.", path)
 
 
-def _may_replace(path: Path, options: FitOptions) -> bool:
+def may_replace(path: Path, options: FitOptions) -> bool:
     """Tell whether `path` may be replaced. Resuming renews only our own files."""
     if options.force or not options.skip_existing or not path.is_file():
         return options.force
     with path.open("rb") as file:
-        return file.read(_HEAD_BYTES).startswith((_START, HEADING.encode()))
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    text = "" if value is None else str(value)
-    if isinstance(value, Path):
-        # Escaped and not tidied, so that `_path_in` can find the file again.
-        if not text.isprintable():
-            text = text.encode("unicode_escape").decode()
-        return f"./{text}" if text.startswith(_FORMULA) else text
-    text = " ".join(text.replace("\t", " ").splitlines()).strip()
-    if text.startswith(_FORMULA):
-        return f"'{text}"
-    return text or "n/a"
-
-
-def _path_in(cell: str) -> str:
-    """Return the file that a cell names."""
-    with suppress(UnicodeError):
-        if "\\" in cell and not os.path.isfile(cell):
-            return cell.encode("latin-1", "backslashreplace").decode("unicode_escape")
-    return cell
+        return file.read(_HEAD_BYTES).startswith(_STARTS)
 
 
 def write_index(path: Path, results: list[Result]) -> None:
@@ -183,9 +159,12 @@ def write_index(path: Path, results: list[Result]) -> None:
     for result in results:
         by_scan.setdefault(result.scan, []).append(result)
     root = os.path.commonpath([Path(os.path.abspath(scan)).parent for scan in by_scan])
+    names = [os.path.relpath(scan, root) for scan in by_scan]
+    if len({scan.name for scan in by_scan}) == len(by_scan) > 1:
+        names = [scan.name for scan in by_scan]
     entries = [
-        _entry(os.path.relpath(scan, root), shells, path.parent)
-        for scan, shells in by_scan.items()
+        _entry(name, shells, path.parent)
+        for name, shells in zip(names, by_scan.values(), strict=True)
     ]
     try:
         if path.exists() and not _is_index(path):
@@ -210,18 +189,18 @@ def _entry(name: str, shells: list[Result], folder: Path) -> Entry:
     """Describe a scan. The checks cover all its shells, so any sidecar will do."""
     main = next((shell for shell in shells if shell.sidecar), shells[0])
     report = next(iter(main.files((".html", ".htm"))), None)
-    notes = [text for shell in shells for text in shell.warnings]
-    # Most of the checks' own findings have columns.
-    findings = set(main.sidecar.get("Quality", {}).get("Findings", ()))
-    findings -= set(other_faults(main.sidecar).values())
-    notes = [text for text in dict.fromkeys(notes) if text not in findings]
+    warnings = [text for shell in shells for text in shell.warnings]
+    icon = None
+    if report:
+        with report.open(errors="replace") as page:
+            icon = icon_in(page.read(_ICON_CHARACTERS))
     return Entry(
         name,
         main.status,
+        main.reason,
         Path(os.path.relpath(report, folder)).as_posix() if report else None,
-        QualityFigures.of(main.sidecar),
-        [main.reason] if main.reason else notes,
-        main.sidecar.get("Quality", {}).get("Advice", []),
+        icon,
+        list(dict.fromkeys(warnings)),
         main.sidecar,
-        {name for shell in shells for name in shell.outliers},
+        {name: usual for shell in shells for name, usual in shell.outliers.items()},
     )

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dipy_antipodal.acquisition.shells import Shell
+from dipy_antipodal.corrections.anatomy.align_t1 import AlignT1
+from dipy_antipodal.corrections.anatomy.find_regions import FindRegions
 from dipy_antipodal.corrections.axes.choose_convention import ChooseConvention
 from dipy_antipodal.corrections.axes.verify_axes import VerifyAxes
 from dipy_antipodal.corrections.distortion.correct_distortion import CorrectDistortion
@@ -40,6 +42,8 @@ STEPS: list[Step] = [
     VerifyVolumes(),
     VerifyAxes(),
     MeasureScan(),
+    AlignT1(),
+    FindRegions(),
 ]
 
 ALL_CHECKS = frozenset(step.name for step in STEPS if step.can_only_look)

@@ -112,6 +112,10 @@ class Request:
         """Add to the `inputs`."""
         return replace(self, inputs=self.inputs | {type(found): found})
 
+    def with_check(self, name: str) -> "Request":
+        """Add to the `checks`."""
+        return replace(self, checks=self.checks | {name})
+
     def insists_on(self, name: str) -> bool:
         """Tell whether a scan on which a step cannot run is to be refused."""
         return name in self.needed or name in self.corrections - self.optional

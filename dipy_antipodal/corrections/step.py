@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from nibabel import Nifti1Image
 
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.acquisition.table import Table
@@ -19,7 +20,8 @@ from dipy_antipodal.report.planes import Geometry
 from dipy_antipodal.scan.scan import Acquisition
 
 CORRECTIONS = "corrections and checks"
-"""The heading of the steps' options in ``--help``."""
+"""The heading of most steps' options in ``--help``."""
+ANATOMY = "the T1 and regions"
 
 
 class Cost(NamedTuple):
@@ -45,8 +47,8 @@ class StepFile(NamedTuple):
     """A file that a step can write. An image holds one volume, and gets a sidecar."""
 
     option: str  # which names it, as --out_KIND
-    # An image (x, y, z) or text, or None if the step was left out.
-    content: Callable[[State], np.ndarray | str | None]
+    # A map (x, y, z) of the scan, a whole image, or text. None if the step has none.
+    content: Callable[[State], "np.ndarray | Nifti1Image | str | None"]
     bids_name: str  # as in `Output`
     quantity: str = ""  # these three are as in `ImageOutput`, and empty for text
     title: str = ""
@@ -184,6 +186,13 @@ class Step(ABC):
         return (
             [self.sentence] if self.sentence and scan.has_corrected(self.name) else []
         )
+
+    def in_some_scans(self, sentence: str) -> str | None:
+        """Word a lower-case sentence of its `methods` that holds for only some scans.
+
+        None leaves it out.
+        """
+        return f"Where needed, {sentence}"
 
     def section(self, state: State, geometry: Geometry) -> list[str]:
         """Return its part of the report as HTML, given the state after all steps."""

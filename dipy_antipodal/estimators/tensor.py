@@ -41,6 +41,16 @@ class Tensors(NamedTuple):
         """The mean diffusivity, (voxels,)."""
         return self.eigenvalues.mean(axis=1)
 
+    @property
+    def ad(self) -> np.ndarray:
+        """The axial diffusivity, (voxels,)."""
+        return self.eigenvalues[:, 2]
+
+    @property
+    def rd(self) -> np.ndarray:
+        """The radial diffusivity, (voxels,)."""
+        return self.eigenvalues[:, :2].mean(axis=1)
+
 
 def tensor_table(table: Table) -> Table | None:
     """Return the b0s and the shells that a tensor is fitted to, if there are enough.

@@ -5,6 +5,7 @@ points, samples the two images there, and says which movements are allowed.
 
 - `step_between_like` is for images with the same contrast.
 - `step_between_unlike` is for any two contrasts, and compares them patch by patch.
+- `step_to_regressors` is for an image that is a sum of several others.
 
 Points are (4, n), in homogeneous millimetres. A *sample* (4, n) holds an image's values
 at them, and then its gradient.
@@ -18,6 +19,8 @@ from dipy_antipodal.geometry.poses import RIGID_CHANGES
 
 _COST_OF_MOVING = 100  # in squared residuals, for a move as large as the brain
 _RIDGE = 1e-6
+_OUTLIER = 2.0  # RMS residuals, at which a point counts a half
+_LEAST_SEEN = 0.4  # of the points
 _N_AFFINE = 12  # the numbers of a change. A log gain follows them.
 _N_UNKNOWNS = _N_AFFINE + 1
 
@@ -112,6 +115,43 @@ def step_between_unlike(
         return None
     pulls = -np.linalg.solve(curvature, np.sum(predicted * residuals, axis=2))
     return Offset(pulls.sum(axis=1), np.sum(pulls**2, axis=1))
+
+
+def step_to_regressors(
+    sample: np.ndarray, regressors: np.ndarray, points: np.ndarray, freedoms: np.ndarray
+) -> tuple[np.ndarray, float] | None:
+    """Take a step on what is left of a `sample` once `regressors` (m, n) explain it.
+
+    Returns the weight of each of the `freedoms` (k, 3, 4), and the share of the
+    sample's variance that is explained. That is lowered for any points at which it is
+    NaN. None means that too little is in view.
+    """
+    is_seen = np.isfinite(sample).all(axis=0)
+    if is_seen.mean() < _LEAST_SEEN or not np.ptp(sample[0, is_seen]):
+        return None
+    sample, regressors = sample[:, is_seen], regressors[:, is_seen]
+    values = _centred(sample[0])
+    changes = freedoms.reshape(-1, _N_AFFINE) @ derivatives(
+        sample[1:], points[:, is_seen]
+    )
+    # Or it would gain by moving to where the image is flat.
+    changes -= np.outer(changes @ values / (values @ values), values)
+
+    residuals = values - _fitted(regressors, values, 1) @ regressors
+    weights = 1 / (np.mean(residuals**2) + (residuals / _OUTLIER) ** 2 + 1e-30)
+    step = _fitted(np.vstack([-changes, regressors]), values, weights)[: len(freedoms)]
+    explained = 1 - (residuals @ residuals) / (values @ values)
+    return step, float(explained * is_seen.mean() ** 0.25)
+
+
+def _fitted(
+    rows: np.ndarray, values: np.ndarray, weights: np.ndarray | int
+) -> np.ndarray:
+    """Return the weighted least-squares coefficient of each of some `rows` (m, n)."""
+    weighted = rows * weights
+    products = weighted @ rows.T
+    products += np.diag(_RIDGE * products.diagonal() + 1e-20)
+    return np.linalg.solve(products, weighted @ values)
 
 
 def _rigid_changes(gradients: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -32,7 +32,8 @@ class _PresetOptions(TableOptions):
         f"short for {as_flags(TRACKING)}. An option that you give yourself wins, and a "
         "step that a scan cannot support is left out with a message. 'study' makes the "
         "same corrections, and also writes the corrected scan, the field, the motion, "
-        "tensor and noise maps, the report, the summary and the methods.",
+        "tensor and noise maps, any T1, the report, the summary and the methods. Its "
+        "scans share their responses.",
         PRESETS,
         metavar="NAME",
         choices=tuple(PRESET_OPTIONS),

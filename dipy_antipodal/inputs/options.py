@@ -10,6 +10,7 @@ from typing import Any
 
 from dipy_antipodal.acquisition.table import FRAMES
 from dipy_antipodal.corrections.sequence import STEPS
+from dipy_antipodal.corrections.step import ANATOMY
 from dipy_antipodal.declarations import (
     NIFTI_SUFFIXES,
     OUTPUTS,
@@ -30,6 +31,7 @@ from dipy_antipodal.inputs.option_files import (
     table_digest,
 )
 from dipy_antipodal.inputs.table_options import SHELLS
+from dipy_antipodal.io.names import is_pattern
 from dipy_antipodal.messages import AntipodalError, is_level, listed
 from dipy_antipodal.scan.given_responses import (
     ONLY_WHITE_MATTER,
@@ -108,6 +110,18 @@ def _needs_two_tissues(options: "FitOptions") -> str | None:
     return ONLY_WHITE_MATTER if count == 1 else None
 
 
+def _needs_study(options: "FitOptions") -> str | None:
+    if options.response is not None:
+        return "Use either --response or --share_responses, not both."
+    if not options.has_many_scans:
+        return "--share_responses needs many scans. Give a pattern, or use --bids."
+    if options.out_corrected is None and _needs_correction(options) is None:
+        return (
+            "--share_responses goes on from the corrected scans. Add --out_corrected."
+        )
+    return None
+
+
 def _needs_mask(options: "FitOptions") -> str | None:
     if options.mask is not None:
         return None
@@ -132,12 +146,15 @@ class FitOptions(CorrectionOptions):
     ----------
     inputs : sequence of path
         The image, a pattern or a BIDS folder, and optionally the bval and bvec.
+    level : {"participant", "group"} or None
+        The part of a study's work that a BIDS App is to do. None means both.
     settings, noise, frame, other_table
         What these options come to: the estimator's, --sigma, the axes, and the files of
         --dwi_table.
     """
 
     inputs: Sequence[PathLike] = field(default=(), kw_only=False)
+    level: str | None = None
     shell: float | Sequence[float] | None = option(
         None,
         "Fit only the shells at these b-values. If you give several, they name the "
@@ -225,7 +242,8 @@ class FitOptions(CorrectionOptions):
     )
     out_dir: PathLike = option(
         "",
-        "The folder for all outputs. Without it, they go to the current folder.",
+        "The folder for all outputs. Without it, they go to the current folder, or "
+        "under --bids to derivatives/dipy-antipodal in the dataset.",
         OUTPUTS,
         metavar="FOLDER",
     )
@@ -269,6 +287,16 @@ class FitOptions(CorrectionOptions):
         metavar="FILE",
         recorded=lambda options: response_digest(options.given_response),
         serves=FOD_OUTPUTS,
+    )
+    share_responses: bool = option(
+        False,
+        "Deconvolve all scans of one protocol with the mean of their responses, so "
+        "that their densities can be compared. The mean is stored in the output "
+        "folder, and also serves the scans that are added later.",
+        FIBRES,
+        needs=_needs_study,
+        recorded=True,
+        serves=("out_fod",),
     )
     correct_bias: bool = option(
         False,
@@ -326,6 +354,13 @@ class FitOptions(CorrectionOptions):
         None,
         "Also write the diffusion tensor of the corrected, unsmoothed scan. Its FA, "
         "MD, AD, RD and colour FA go beside it.",
+    )
+    out_regions: PathLike | None = output(
+        None,
+        "With --atlas, the table that has a row for each scan and region.",
+        (".tsv",),
+        ANATOMY,
+        only_for=("atlas",),
     )
     out_methods: PathLike | None = output(
         None,
@@ -471,6 +506,11 @@ class FitOptions(CorrectionOptions):
         return _checked_shells(self.shell or [])
 
     @property
+    def has_many_scans(self) -> bool:
+        """Whether the input is a BIDS folder or a pattern."""
+        return self.bids or any(map(is_pattern, self.inputs[:1]))
+
+    @property
     def deconvolves(self) -> bool:
         """Whether an output needs fibre ODFs."""
         return any(getattr(self, name) is not None for name in FOD_OUTPUTS)
@@ -495,4 +535,5 @@ class FitOptions(CorrectionOptions):
         for given in (table_files, responses):
             if isinstance(given, list | tuple):
                 names += [str(name) for name in given if isinstance(name, str | Path)]
-        return list(map(Path, names))
+        atlas = getattr(self, "atlas", None)
+        return [*map(Path, names), *(atlas.files if atlas else ())]

@@ -6,6 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from dipy_antipodal.corrections.anatomy.align_t1 import DEFAULT_NAME
 from dipy_antipodal.corrections.sequence import STEPS
 
 AUTO = "auto"
@@ -26,11 +27,13 @@ TRACKING: dict[str, Any] = {
 }
 """What ``--preset tracking`` is short for."""
 STUDY: dict[str, Any] = TRACKING | {
+    "share_responses": True,
     "out_corrected": "corrected.nii.gz",
     "out_fieldmap": "fieldmap.nii.gz",
     "out_motion": "motion.tsv",
     "out_tensor": "tensor.nii.gz",
     "out_noise": "noise.nii.gz",
+    "out_t1": DEFAULT_NAME,
     "out_report": "report.html",
     "out_summary": "summary.tsv",
     "out_methods": "methods.md",
@@ -40,7 +43,12 @@ PRESET_OPTIONS = {"tracking": TRACKING, "study": STUDY}
 
 STEP_WORDS = {step.word: step for step in STEPS if step.word}
 """The steps that ``--without`` can leave out, by what it calls them."""
-_OTHER_WORDS = {"spatial": "spatial", "bias": "correct_bias"}
+_OTHER_WORDS = {
+    "spatial": "spatial",
+    "bias": "correct_bias",
+    "sharing": "share_responses",
+    "t1": "out_t1",
+}
 WITHOUT_WORDS = (*STEP_WORDS, *_OTHER_WORDS)
 
 

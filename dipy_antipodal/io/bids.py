@@ -17,8 +17,8 @@ from dipy_antipodal.version import __version__
 SCAN_FOLDERS = ("sub-*/dwi", "sub-*/ses-*/dwi")
 """Where the diffusion scans of a dataset lie."""
 
-FMAP_OUTPUTS = ("_fieldmap", "_magnitude")
-"""How the names end of the outputs that belong in ``fmap/``."""
+OTHER_FOLDERS = {"fieldmap": "fmap", "magnitude": "fmap", "T1w": "anat"}
+"""Where the outputs go that do not belong in ``dwi/``, by their suffix."""
 
 NO_MAGNITUDES = {"part-phase", "part-real", "part-imag"}
 """The entities of the other parts of a complex image."""
@@ -51,6 +51,8 @@ _IGNORED = (
     "*_dwimap.*",
     _PYBIDS_CONFIG,
     "*.log",
+    "*_xfm.*",
+    "/response_b*",
     "*_desc-preproc_dwi.b*",
     "*_desc-fitted_dwi.b*",
 )
@@ -103,6 +105,20 @@ def find_scans(root: Path) -> list[Path]:
     if not scans:
         raise AntipodalError(f"{root} has no sub-*/[ses-*/]dwi/*_dwi.nii[.gz] files.")
     return scans
+
+
+def t1_of(scan: Path) -> Path | None:
+    """Return the T1 of a scan's session. Of several, the last plain one."""
+    folder = scan.parent.parent / "anat"
+    images = [
+        path
+        for suffix in NIFTI_SUFFIXES
+        for path in folder.glob(f"sub-*_T1w{suffix}")
+        if path.is_file()
+        and not entities(path) & NO_MAGNITUDES
+        and label(path, "space") == label(scan, "space")
+    ]
+    return max(images, key=lambda p: ("_ce-" not in p.name, p.name), default=None)
 
 
 def most_specific(candidates: dict[Path, set[str]], scan: Path) -> Path | None:
@@ -178,15 +194,16 @@ def derivative_name(source: str, own: str) -> str:
     >>> derivative_name("sub-01_desc-preproc", "model-tensor_param-fa_dwimap")
     'sub-01_desc-preproc_model-tensor_param-fa_dwimap'
     """
-    if "desc-" in own:
-        source = re.sub("_desc-[^_]*", "", source)
-    if own.endswith(FMAP_OUTPUTS):
+    for key in ("space", "desc"):
+        if f"{key}-" in own:
+            source = re.sub(f"_{key}-[^_]*", "", source)
+    if own.rpartition("_")[2] in OTHER_FOLDERS:
         source = _as_field_source(source)
     return f"{source}_{own}"
 
 
 def _as_field_source(source: str) -> str:
-    """Move the entities that a field map may not have into its ``acq`` label.
+    """Move the entities that a field map or a T1 may not have into its ``acq`` label.
 
     >>> _as_field_source("sub-01_acq-fast_dir-AP_run-1")
     'sub-01_acq-fastDirAP_run-1'

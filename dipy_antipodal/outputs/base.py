@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
+from isal import igzip
+from nibabel import Nifti1Image
 
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.corrections.state import State
@@ -16,7 +18,7 @@ from dipy_antipodal.declarations import Json
 from dipy_antipodal.estimators.finishing import Fitted
 from dipy_antipodal.estimators.interface import Settings
 from dipy_antipodal.inputs.scan_inputs import ScanInputs
-from dipy_antipodal.io.bids import FMAP_OUTPUTS, derivative_name
+from dipy_antipodal.io.bids import OTHER_FOLDERS, derivative_name
 from dipy_antipodal.io.image import SIGNATURE, output_header
 from dipy_antipodal.io.names import split_name, with_extension, with_tag
 from dipy_antipodal.io.spool import Spool
@@ -102,6 +104,8 @@ class Output(ABC):
         output's ``{kind}``, and the ``{model}``, which tells several shells apart.
     memory : int
         The bytes that it needs besides those for slabs.
+    uses_responses : bool
+        Whether it changes with the response functions.
     """
 
     inputs: ScanInputs
@@ -112,6 +116,7 @@ class Output(ABC):
     per_shell: ClassVar[bool] = True
     bids_name: ClassVar[str] = "{model}_param-{kind}_dwimap"
     memory: ClassVar[int] = 0
+    uses_responses: ClassVar[bool] = False
 
     @classmethod
     def plan(cls, inputs: ScanInputs, kind: str, name: Path) -> list["Output"]:
@@ -168,6 +173,10 @@ class Output(ABC):
         """Tell whether the steps have given what it is to hold."""
         return True
 
+    def for_new_responses(self) -> "Output | None":
+        """Return what renews the file once the responses change, if it must be."""
+        return self if self.uses_responses else None
+
     @abstractmethod
     def open(self, run: Run) -> Writer:
         """Start writing, to ``run.staging[self.path]``."""
@@ -195,8 +204,8 @@ def bids_path(
     model = "model-antipodal" if b is None else f"model-antipodalb{b}"
     own = bids_name.format(model=model, kind=kind)
     folder = inputs.files.out_dir
-    if own.endswith(FMAP_OUTPUTS):
-        folder = folder.parent / "fmap"
+    if other := OTHER_FOLDERS.get(own.rpartition("_")[2]):
+        folder = folder.parent / other
     return folder / (derivative_name(inputs.files.bids_name, own) + split_name(like)[1])
 
 
@@ -332,3 +341,26 @@ class ImageOutput(Output):
             file.write(fit.slab.start, values)
 
         return Writer(write, file.finish)
+
+
+class WholeImage(ImageOutput):
+    """An image with a grid or a data type of its own, which is written all at once."""
+
+    per_shell = False
+
+    def image(self, run: Run) -> Nifti1Image:
+        """Return it. One that needs the fit has its own `open` instead."""
+        raise NotImplementedError
+
+    def open(self, run: Run) -> Writer:
+        """Write it."""
+        self.save(self.image(run), run)
+        return Writer()
+
+    def save(self, image: Nifti1Image, run: Run) -> None:
+        """Write an image to its staged file."""
+        image.header["descrip"] = self.description
+        content = image.to_bytes()
+        if self.path.suffix == ".gz":
+            content = igzip.compress(content, 1, mtime=0)
+        run.staging[self.path].write_bytes(content)

@@ -72,6 +72,7 @@ class FodOutput(ImageOutput):
     method_url = _CSD_URL
     per_shell = False
     holds_harmonics = True
+    uses_responses = True
     n_volumes = n_coefficients(FOD_ORDER)
 
     @classmethod
@@ -126,6 +127,7 @@ class _Density(ImageOutput):
     )
     method_url = _CSD_URL
     per_shell = False
+    uses_responses = True
     n_volumes = 1  # with a fourth axis, which mtnormalise needs
 
     @property
@@ -156,12 +158,15 @@ class _Bias(ImageOutput):
     meaning = "The smooth field that the fibre ODFs and the densities were divided by"
     per_shell = False
     is_3d = True
+    uses_responses = True
 
     def values(self, fit: SlabFit) -> np.ndarray:
         return _tissues(fit).bias[None]
 
 
 class _Response(Output):
+    uses_responses = True
+
     def open(self, run: Run) -> Writer:
         text = response_text(_deconvolver(run).response, self.kind.rpartition("_")[2])
         return text_output(self.path, text, run)
@@ -177,6 +182,7 @@ class PeaksOutput(ImageOutput):
     per_shell = False
     n_volumes = 3 * N_FIBRES
     memory = 60_000_000
+    uses_responses = True
 
     @property
     def title(self) -> str:

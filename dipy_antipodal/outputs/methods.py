@@ -1,7 +1,9 @@
 """A paragraph for a paper, made from the records of the steps that really ran."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
+from functools import partial
+from itertools import takewhile
 
 from dipy_antipodal.corrections.sequence import STEPS
 from dipy_antipodal.io.sidecar import ScanRecord
@@ -9,6 +11,8 @@ from dipy_antipodal.messages import counted
 
 HEADING = "# Methods, as run by dipy-antipodal"
 """The first line, so that no other file is mistaken for one of these."""
+
+_SAME_START = 5  # words, which make two sentences versions of one
 
 _REFERENCES = {
     "Basser et al., 1994": (
@@ -97,8 +101,11 @@ def _fibres(scan: ScanRecord) -> str | None:
         if n_tissues == 3 and len(fit["Shells"]) == 1:
             papers += "; Dhollander and Connelly, 2016"
         method = f"{n_tissues}-tissue constrained spherical deconvolution ({papers})"
-    is_given = scan.signal["Settings"].get("response")
-    origin = "given response functions" if is_given else "each scan's own responses"
+    origin = "each scan's own responses"
+    if scan.signal["Settings"].get("response"):
+        origin = "given response functions"
+    elif scan.signal["Settings"].get("share_responses"):
+        origin = "one set of responses for each protocol, averaged over its scans"
     bias = ", and were divided by a smooth bias field" * bool(fit.get("BiasCorrected"))
     return (
         f"Fibre orientation distributions of order 8 were found by {method} with "
@@ -106,14 +113,49 @@ def _fibres(scan: ScanRecord) -> str | None:
     )
 
 
-def _sentences(scan: ScanRecord) -> list[list[str]]:
-    """Return what each step has to say of a scan, and then each part of the fit."""
+def _in_some_scans(sentence: str) -> str | None:
+    return f"In some scans, {sentence}"
 
-    def own(*parts: Callable[[ScanRecord], str | None]) -> list[list[str]]:
-        return [list(filter(None, [part(scan)])) for part in parts]
 
-    of_steps = [step.methods(scan) for step in STEPS]
+_Part = tuple[Callable[[ScanRecord], list[str]], Callable[[str], str | None]]
+
+
+def _parts() -> list[_Part]:
+    """List what gives each part's sentences, and what words one that has exceptions."""
+
+    def own(*tellers: Callable[[ScanRecord], str | None]) -> list[_Part]:
+        return [(partial(_as_list, tell), _in_some_scans) for tell in tellers]
+
+    of_steps = [(step.methods, step.in_some_scans) for step in STEPS]
     return own(_earlier_work) + of_steps + own(_tensor, _signal, _fibres)
+
+
+def _as_list(tell: Callable[[ScanRecord], str | None], scan: ScanRecord) -> list[str]:
+    return list(filter(None, [tell(scan)]))
+
+
+def _common_start(sentences: list[list[str]]) -> list[str]:
+    columns = zip(*sentences, strict=False)
+    return [own[0] for own in takewhile(lambda own: len(set(own)) == 1, columns)]
+
+
+def _merged(counts: Counter[str]) -> Counter[str]:
+    """Make one sentence of those that differ only in a few words, such as a b-value."""
+    merged: Counter[str] = Counter()
+    by_start = defaultdict(list)
+    for text in counts:
+        by_start[tuple(text.split()[:_SAME_START])].append(text)
+    for texts in by_start.values():
+        words = [text.split() for text in texts]
+        start = _common_start(words)
+        end = _common_start([own[len(start) :][::-1] for own in words])[::-1]
+        middles = [" ".join(own[len(start) : len(own) - len(end)]) for own in words]
+        if len(texts) > 1 and all(middles):
+            text = " ".join([*start, " or ".join(middles), *end])
+            merged[text] = sum(counts[text] for text in texts)
+        else:
+            merged.update({text: counts[text] for text in texts})
+    return merged
 
 
 def _software(scans: list[ScanRecord]) -> str:
@@ -129,22 +171,26 @@ def _software(scans: list[ScanRecord]) -> str:
 
 
 def methods_text(scans: list[ScanRecord]) -> str:
-    """Return the page. What did not hold for every scan says for how many it did."""
+    """Return the page. What held for only some scans is counted below the paragraph."""
     sentences = [
         f"The diffusion data ({counted(len(scans), 'scan')}) were processed with "
         f"{_software(scans)}. It is a plugin for DIPY (Garyfallidis et al., 2014), and "
         "derives from the work of Bates et al., 2015."
     ]
-    for of_each_scan in zip(*map(_sentences, scans), strict=True):
-        said = [text for texts in of_each_scan for text in texts]
-        for text in dict.fromkeys(said):
-            count = said.count(text)
-            if count < len(scans):
-                text = f"In {count} of {len(scans)} scans, {text[0].lower()}{text[1:]}"
-            sentences.append(f"{text}.")
+    counts = []
+    for tell, in_some_scans in _parts():
+        said = Counter(text for scan in scans for text in tell(scan))
+        for text, count in _merged(said).items():
+            lower = text[0].lower() + text[1:]
+            if worded := text if count >= len(scans) else in_some_scans(lower):
+                sentences.append(f"{worded}.")
+        counts += [f"- {n}: {text}." for text, n in said.items() if n < len(scans)]
     paragraph = " ".join(sentences)
     known = dict(_REFERENCES)
     for step in STEPS:
         known |= step.references
     cited = [f"- {full}" for short, full in sorted(known.items()) if short in paragraph]
-    return "\n".join([HEADING, "", paragraph, "", "## References", "", *cited, ""])
+    lines = [HEADING, "", paragraph, "", "## References", "", *cited, ""]
+    if counts:
+        lines += [f"## In how many of the {len(scans)} scans", "", *counts, ""]
+    return "\n".join(lines)

@@ -80,6 +80,7 @@ class FodPamOutput(PamOutput):
 
     n_volumes = n_coefficients(FOD_ORDER)
     harmonics = (FOD_ORDER, DEFAULT_BASIS)
+    uses_responses = True
 
     @cached_property
     def _to_dipy(self) -> np.ndarray:

@@ -21,6 +21,8 @@ class Plan:
     # What was found in the output folder:
     replaceable: dict[Path, Stamp] = field(default_factory=dict)  # without --force
     outdated: list[Path] = field(default_factory=list)  # an earlier run's, which stay
+    # The plan of the whole result, if this one only deconvolves the scan again.
+    earlier: "Plan | None" = None
 
     @property
     def options(self) -> FitOptions:
@@ -31,6 +33,11 @@ class Plan:
     def images(self) -> list[ImageOutput]:
         """The files that have a sidecar."""
         return [file for file in self.files if isinstance(file, ImageOutput)]
+
+    @property
+    def records(self) -> list[Path]:
+        """The sidecars of each shell's signal, which tell of the whole result."""
+        return [f.sidecar for f in (self.earlier or self).images if f.kind == "sh"]
 
     def files_of(self, shell: int) -> list[Output]:
         """List the files that a shell's sidecars vouch for, the signal's first."""
@@ -48,6 +55,8 @@ class Plan:
             sidecars = [f.sidecar for f in self.files if f.kind == kind and f.sidecar]
             if sidecars:
                 found[f"{kind}_sidecar"] = sidecars
+        if self.earlier:
+            found["sh_sidecar"] = self.records
         return found
 
     def paths(self) -> list[Path]:

@@ -18,6 +18,7 @@ from dipy_antipodal.io.sidecar import (
     FORMAT_VERSION,
     fingerprint,
     name_from,
+    read_sidecar,
     write_json,
 )
 from dipy_antipodal.outputs.base import ImageOutput, Run, sh_encoding
@@ -37,33 +38,45 @@ _DECIMALS = {
 
 
 def write_sidecars(plan: Plan, run: Run) -> None:
-    """Describe the finished files of every shell."""
-    preprocessor = preprocessor_of(plan.inputs.path)
+    """Describe the finished files.
+
+    The sidecar of a shell's signal tells of the steps, the prior and all the files.
+    Any other only describes its own image, and names that one as its ``Record``.
+    """
     fingerprints = {f.path: fingerprint(run.staging[f.path]) for f in plan.files}
-    records = run.learnt.state.records
-    settings = settings_that_ran(plan.options, left_out(records))
-    steps = _describe_steps(plan.inputs, records)
+    for shell, path in enumerate(plan.records):
+        record = read_sidecar(path) if plan.earlier else _record(plan, shell, run)
+        for file in plan.files_of(shell):
+            record["Outputs"][name_from(path, file.path)] = fingerprints[file.path]
+        record["Warnings"] = list(dict.fromkeys(record["Warnings"] + run.warnings()))
+        write_json(run.staging[path], record)
+
+    shared = {key: record[key] for key in ("Settings", "Inputs")}
     for file in plan.images:
-        together = plan.files if file.shell is None else plan.files_of(file.shell)
-        content = (
-            file.source_keys(run)
-            | _describe_image(file, run)
-            | {
-                "Settings": settings,
-                "Inputs": plan.inputs.records,
-                "Outputs": {
-                    name_from(file.sidecar, other.path): fingerprints[other.path]
-                    for other in together
-                },
-                "Warnings": run.warnings(),
-            }
-        )
-        content |= steps
-        if preprocessor:
-            content["PreprocessedBy"] = preprocessor
-        if plan.outdated:
-            content["Outdated"] = [name_from(file.sidecar, p) for p in plan.outdated]
-        write_json(run.staging[file.sidecar], content)
+        if file.kind != "sh":
+            content = file.source_keys(run) | _describe_image(file, run) | shared
+            content["Model"]["Parameters"].pop("Prior", None)
+            content["Record"] = name_from(file.sidecar, plan.records[file.shell or 0])
+            write_json(run.staging[file.sidecar], content)
+
+
+def _record(plan: Plan, shell: int, run: Run) -> Json:
+    """Return the sidecar of a shell's signal, with its lists still empty."""
+    file = next(file for file in plan.images if file.shell == shell)
+    records = run.learnt.state.records
+    content = file.source_keys(run) | _describe_image(file, run)
+    content |= {
+        "Settings": settings_that_ran(plan.options, left_out(records)),
+        "Inputs": plan.inputs.records,
+        "Outputs": {},
+        "Warnings": [],
+    }
+    content |= _describe_steps(plan.inputs, records)
+    if preprocessor := preprocessor_of(plan.inputs.path):
+        content["PreprocessedBy"] = preprocessor
+    if plan.outdated:
+        content["Outdated"] = [name_from(file.sidecar, p) for p in plan.outdated]
+    return content
 
 
 def _describe_image(file: ImageOutput, run: Run) -> Json:

@@ -4,18 +4,20 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from nibabel import Nifti1Image
 
 from dipy_antipodal.acquisition.shells import find_shells
 from dipy_antipodal.corrections.state import State
 from dipy_antipodal.corrections.step import StepFile
-from dipy_antipodal.declarations import Json, is_set
+from dipy_antipodal.declarations import NIFTI_SUFFIXES, Json, is_set
 from dipy_antipodal.inputs.scan_inputs import ScanInputs
-from dipy_antipodal.io.names import with_tag
+from dipy_antipodal.io.names import with_extension, with_tag
 from dipy_antipodal.outputs.base import (
     ImageOutput,
     Output,
     Run,
     ValuesOfSlab,
+    WholeImage,
     Writer,
     bids_path,
     finite_values,
@@ -42,7 +44,7 @@ class _StepText(_StepOutput):
         return text_output(self.path, str(self.declared.content(run.learnt.state)), run)
 
 
-class _StepMap(_StepOutput, ImageOutput):
+class _StepImage(_StepOutput, WholeImage):
     is_3d = True
 
     @property
@@ -59,6 +61,13 @@ class _StepMap(_StepOutput, ImageOutput):
 
     def extra_keys(self, run: Run) -> Json:
         return self.declared.keys
+
+    def open(self, run: Run) -> Writer:
+        content = self.declared.content(run.learnt.state)
+        if not isinstance(content, Nifti1Image):
+            return ImageOutput.open(self, run)
+        self.save(content, run)
+        return Writer()
 
     def source_of_values(self, run: Run) -> ValuesOfSlab:
         image = np.asarray(self.declared.content(run.learnt.state)).ravel("F")
@@ -87,11 +96,13 @@ def _planned(declared: StepFile, step: str, inputs: ScanInputs) -> list[Output]:
     if declared.tag:
         kind += f"_{declared.tag}"
         name = with_tag(name, f"_{declared.tag}")
+    if not declared.quantity and name.name.endswith(NIFTI_SUFFIXES):
+        name = with_extension(name, ".txt")
     if inputs.files.bids_name:
         path = bids_path(inputs, declared.bids_name, name)
     elif declared.is_only_for_bids:
         return []
     else:
         path = inputs.files.out_dir / name
-    form = _StepMap if declared.quantity else _StepText
+    form = _StepImage if declared.quantity else _StepText
     return [form(inputs, kind, path, declared=declared, made_by=step)]

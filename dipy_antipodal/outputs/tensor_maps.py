@@ -39,6 +39,7 @@ _MEASURES = {
     "md": "Mean diffusivity",
     "ad": "Axial diffusivity, the largest eigenvalue",
     "rd": "Radial diffusivity, the mean of the two smaller eigenvalues",
+    "v1": "The eigenvector of the largest eigenvalue, as a unit vector",
     "rgb": "Colour FA: red is left to right, green back to front, and blue upwards",
 }
 _NO_TENSOR = "A tensor needs a b0, and six directions that are well spread."
@@ -88,6 +89,8 @@ class TensorOutput(ImageOutput):
         """What the header says."""
         if self.measure == "tensor":
             return f"tensor {' '.join(self._elements)}, {self.inputs.frame} frame"
+        if self.measure == "v1":
+            return f"v1 of the tensor, {self.inputs.frame} frame"
         return f"{self.measure} of the tensor"
 
     @property
@@ -98,7 +101,7 @@ class TensorOutput(ImageOutput):
     @property
     def n_volumes(self) -> int:
         """How many values it has in each voxel."""
-        return {"tensor": 6, "rgb": 3}.get(self.measure, 1)
+        return {"tensor": 6, "v1": 3, "rgb": 3}.get(self.measure, 1)
 
     @property
     def _elements(self) -> tuple[str, ...]:
@@ -119,7 +122,7 @@ class TensorOutput(ImageOutput):
 
     def checked_values(self, fit: SlabFit, run: Run) -> np.ndarray:
         """Return the measure, which is zero outside the mask."""
-        inside, tensors = fit.slab.once(_fit_slab, run)
+        inside, tensors = fit.slab.once(fit_slab, run)
         values = np.zeros((self.n_volumes, len(fit.slab)), np.float32)
         values[:, inside] = self._of(tensors)
         return finite_values(values, self.path)
@@ -133,15 +136,16 @@ class TensorOutput(ImageOutput):
             if self.inputs.image.is_oriented:
                 turn = self.inputs.turn_to("world")
             return np.abs(turn @ tensors.directions.T) * tensors.fa
-        if self.measure == "ad":
-            return tensors.eigenvalues[:, 2]
-        if self.measure == "rd":
-            return tensors.eigenvalues[:, :2].mean(axis=1)
-        return tensors.fa if self.measure == "fa" else tensors.md
+        if self.measure == "v1":
+            return tensors.directions.T
+        return np.asarray(getattr(tensors, self.measure))
 
     def extra_keys(self, run: Run) -> Json:
         """Return the units, and for directions their axes and their order."""
-        keys: Json = {} if self.measure in ("fa", "rgb") else {"Units": "mm^2/s"}
+        keys: Json = {} if self.measure in ("fa", "v1", "rgb") else {"Units": "mm^2/s"}
+        if self.measure == "v1":
+            encoding = orientation_encoding("unit3vector", self.inputs.frame)
+            keys |= {"Frame": self.inputs.frame, "OrientationEncoding": encoding}
         if self.measure == "tensor":
             # BEP016's OrientationEncoding would imply yet another order.
             keys |= {"Frame": self.inputs.frame, "Elements": list(self._elements)}
@@ -178,7 +182,7 @@ def _table(run: Run) -> Table:
     return used
 
 
-def _fit_slab(slab: Slab, run: Run) -> tuple[np.ndarray, Tensors]:
+def fit_slab(slab: Slab, run: Run) -> tuple[np.ndarray, Tensors]:
     """Return the places of a slab's voxels that have a tensor, and their tensors."""
     table = _table(run)
     block = slab.read()

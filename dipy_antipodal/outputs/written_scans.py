@@ -42,6 +42,9 @@ _OF_A_FIT = (
     "Distortion",
     "Measures",
     "Outdated",
+    "Outputs",
+    "Warnings",
+    "FieldSources",
 )
 
 

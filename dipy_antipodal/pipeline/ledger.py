@@ -132,6 +132,13 @@ class Ledger:
         self._say(plan.inputs.path, outcome.messages)
         self.fitted.append(plan)
 
+    def record_again(self, plan: Plan, outcome: Outcome) -> None:
+        """Note how it ended to renew part of a scan that has its results."""
+        if outcome.error is not None:
+            self._fail(plan.inputs.path, outcome.error, outcome.messages)
+        else:
+            self._say(plan.inputs.path, outcome.messages)
+
     @property
     def with_results(self) -> list[Plan]:
         """The plans whose outputs now exist, in the order of their scans."""

@@ -10,6 +10,8 @@ from dipy.core.gradients import GradientTable
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
+from dipy_antipodal.corrections.anatomy.align_t1 import AlignedT1
+from dipy_antipodal.corrections.anatomy.find_regions import Labels
 from dipy_antipodal.corrections.distortion.views import DistortionViews
 from dipy_antipodal.corrections.phase_options import PhaseOptions
 from dipy_antipodal.corrections.sequence import STEPS, findings_in
@@ -46,6 +48,10 @@ class PreprocessedScan:
         What is still wrong or in doubt, in sentences. Each was also a warning.
     fieldmap : nibabel.Nifti1Image, shape (x, y, z), or None
         The field that the distortion was corrected with, in Hz, if it was.
+    t1 : nibabel.Nifti1Image or None
+        Any T1 that was given and fits, with its affine moved onto the corrected scan.
+    labels : ndarray of int, shape (x, y, z), or None
+        The region of each voxel, if an atlas was given and fits.
 
     Examples
     --------
@@ -65,6 +71,8 @@ class PreprocessedScan:
     steps: dict[str, StepRecord]
     findings: list[str]
     fieldmap: nib.Nifti1Image | None = None
+    t1: nib.Nifti1Image | None = None
+    labels: np.ndarray | None = None
 
     @property
     def data(self) -> np.ndarray:
@@ -125,7 +133,8 @@ def preprocess(
     phase_axis, frame, voxel_size, num_threads : optional
         As in `correct_motion`.
     **corrections
-        Any other option of the command's corrections, such as ``correct_ringing=True``.
+        Any other option of the command's corrections, such as ``correct_ringing=True``,
+        ``t1=image`` or ``atlas=(template, labels)``. An atlas is given as paths.
 
     Returns
     -------
@@ -174,9 +183,22 @@ def preprocess(
     if views := found.state.get(DistortionViews):
         field = nib.Nifti1Image(views.field.hertz, found.image.affine)
     records = found.state.records
+    t1, labels = found.state.get(AlignedT1), found.state.get(Labels)
     return PreprocessedScan(
-        found.image, found.gtab, found.mask, records, findings_in(records), field
+        found.image,
+        found.gtab,
+        found.mask,
+        records,
+        findings_in(records),
+        field,
+        t1=_with_values_scaled(t1.image) if t1 else None,
+        labels=labels.values if labels else None,
     )
+
+
+def _with_values_scaled(image: nib.Nifti1Image) -> nib.Nifti1Image:
+    """NiBabel applies a header's scaling only to an image that it has read."""
+    return nib.Nifti1Image.from_bytes(image.to_bytes())
 
 
 def _with_preset(

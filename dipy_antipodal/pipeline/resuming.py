@@ -24,9 +24,8 @@ _NUMBER = int | float
 _FORM: Json = {
     "Settings": dict,
     "Inputs": {"*": dict},
-    "Outputs": dict,
+    "Outputs?": dict,
     "Outdated?": [str],
-    "Warnings": [str],
     "Model": {"Parameters": {"Volumes?": [int]}},
     "Steps?": {"*": {"Status": str, "Faults?": {"*": str}}},
     "FieldSources?": {"*": {"Used": bool, "Likely": bool, "Digest": str | None}},
@@ -55,7 +54,11 @@ _SHELL = {
     "Volumes": [int],
     "BValueRange": [_NUMBER, _NUMBER],
 }
-_SIGNAL_FORM = _FORM | {"Model": {"Parameters": _SHELL}}
+_SIGNAL_FORM = _FORM | {
+    "Outputs": dict,
+    "Warnings": [str],
+    "Model": {"Parameters": _SHELL},
+}
 
 
 class _Found(NamedTuple):
@@ -137,10 +140,10 @@ def _inspect(plan: Plan, shell: int) -> _Found:
     changed = {path for path in listed - intact if path.name.endswith(NIFTI_SUFFIXES)}
     left_out = _left_out(content, plan)
     files = [f for f in files if recorded[f.path] or f.step not in left_out]
+    files = [f for f in files if not migration.was_not_written(content, f.kind)]
     missing = {file.sidecar for file in files if file.sidecar} - sidecars
     missing -= {f.sidecar for f in files if migration.had_no_sidecar(content, f.kind)}
-    due = {f.path for f in files if not migration.was_not_written(content, f.kind)}
-    complete = due <= intact and not missing
+    complete = {file.path for file in files} <= intact and not missing
     return _Found(complete, sidecars | intact | set(filter(is_damaged, changed)))
 
 
@@ -204,8 +207,10 @@ def sidecar_or_none(path: Path) -> Json | None:
         content = read_sidecar(path)
     except AntipodalError:
         return None
-    form = _SIGNAL_FORM if content.get("Quantity") == "signal" else _FORM
-    return migration.upgraded_sidecar(content) if has_form(content, form) else None
+    if content.get("Quantity") != "signal":
+        return content if has_form(content, _FORM) else None
+    is_sound = has_form(content, _SIGNAL_FORM)
+    return migration.upgraded_sidecar(content) if is_sound else None
 
 
 def changed_default(signal: Path, sidecar: Json, options: FitOptions) -> str | None:

@@ -63,13 +63,13 @@ def execute(
             with staging:
                 for path in plan.paths():
                     staging.add(path)
-                budget = make_budget(plan, threads)
+                budget = make_budget(plan.earlier or plan, threads)
                 with Workspace(budget, folder, supervisor) as work:
                     if show_progress:
                         work.show_progress(
                             plan.inputs.path.name, _count_ticks(plan, work)
                         )
-                    learnt = prepare(plan.inputs, work)
+                    learnt = _learn(plan, work)
                     _drop_unmade_files(plan, learnt.state, staging)
                     run = Run(learnt, staging, work.spool, plan.messages, messages)
                     _write_outputs(plan, run, work)
@@ -78,6 +78,14 @@ def execute(
             return Outcome(messages, describe_failure(error, messages))
         inform(_describe_written(plan.paths()))
     return Outcome(messages, None)
+
+
+def _learn(plan: Plan, work: Workspace) -> Learnt:
+    if plan.earlier is None:
+        return prepare(plan.inputs, work)
+    from dipy_antipodal.pipeline.reopening import reopen
+
+    return reopen(plan, work)
 
 
 def _drop_unmade_files(plan: Plan, state: State, staging: Staging) -> None:

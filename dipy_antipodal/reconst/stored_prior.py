@@ -11,11 +11,15 @@ from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.reconst.driver import estimator_of
 
 _WITH_PRIOR = {"Model": {"Parameters": {"Prior": dict}}}
+_OF_ONE_SHELL = {"Record": str, "Model": {"Parameters": {"Shell": int}}}
 
 
 def read_prior(path: Path) -> Prior:
     """Return the prior in a sidecar, or say why it has none."""
     content = read_sidecar(path)
+    if has_form(content, _OF_ONE_SHELL):  # such as that of an ODF
+        path = path.parent / content["Record"]
+        content = read_sidecar(path)
     if not has_form(content, _WITH_PRIOR):
         raise AntipodalError(f"{path} holds no usable prior. {_why_not(path, content)}")
     parameters = content["Model"]["Parameters"]
@@ -43,9 +47,10 @@ def _why_not(path: Path, content: Json) -> str:
 
 def _neighbour_with_prior(path: Path, content: Json) -> Path | None:
     """Find a sidecar that has a prior among those of the same fit's other outputs."""
-    if not has_form(content, {"Outputs": dict}):
+    if not has_form(content, {"Record?": str, "Outputs?": dict}):
         return None
-    for name in content["Outputs"]:
+    names = [content["Record"]] if "Record" in content else content.get("Outputs", ())
+    for name in names:
         other = with_extension(path.parent / name, ".json")
         try:
             if has_form(read_sidecar(other), _WITH_PRIOR):

@@ -1,5 +1,7 @@
 """The HTML that all pages share."""
 
+import re
+from base64 import b64encode
 from html import escape
 
 from dipy_antipodal.version import __version__
@@ -29,7 +31,14 @@ footer { margin-top: 2rem; }
 .ranking, .steps { border-collapse: collapse; width: 100%; margin-top: 1rem; }
 :is(.ranking, .steps) :is(th, td) { padding: 0.3rem 0.6rem; vertical-align: top;
                                     border-bottom: 1px solid #ddd; }
-.ranking td:first-child { min-width: 12rem; }
+.ranking td:first-child { width: 200px; }
+:is(.ranking, .tiles) img { display: block; width: 198px; max-width: none; }
+.tiles { display: grid; grid-template-columns: repeat(auto-fill, 198px); gap: 0.8rem;
+         font-size: 0.8em; overflow-wrap: anywhere; }
+.ranking ul { margin: 0.2rem 0 0; padding-left: 1.1rem; font-size: 0.92em; }
+.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(19rem, 1fr)); }
+.plots figure { margin: 0.6rem 1rem 0.6rem 0; }
+.plots text { font-size: 11px; fill: #555; }
 .short { white-space: nowrap; }
 """
 
@@ -46,6 +55,19 @@ def document(title: str, parts: list[str], head: str = "") -> str:
             f"<footer>dipy-antipodal {__version__}</footer></body></html>\n",
         ]
     )
+
+
+def icon_link(jpeg: bytes) -> str:
+    """Return what gives a page a small picture, for its tab and for an index."""
+    return f'<link rel="icon" href="data:image/jpeg;base64,{b64encode(jpeg).decode()}">'
+
+
+def icon_in(page: str) -> str | None:
+    """Return the address of the picture that `icon_link` gave a page."""
+    found = re.search(
+        '<link rel="icon" href="(data:image/jpeg;base64,[\\w+/=]+)">', page
+    )
+    return found[1] if found else None
 
 
 def heading(text: str) -> str:

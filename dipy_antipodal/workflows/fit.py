@@ -57,6 +57,7 @@ COMMAND = Command(
     },
 )
 
+_LEVELS = ("participant", "group")
 _IMAGE_ENDINGS = (".nii", ".nii.gz", ".mif", ".mif.gz")
 
 
@@ -74,6 +75,8 @@ def run(**arguments: Any) -> None:
 def make_options(inputs: Sequence[PathLike], **given: Any) -> FitOptions:
     """Check the files and the options, without touching a scan."""
     names = [os.fspath(name) for name in inputs]
+    if len(names) == 3 and names[2] in _LEVELS:
+        return make_options(names[:1], **_as_bids_app(names[1], names[2], given))
     has_grad = given.get("grad") is not None
     _check_file_arguments(names, bids=bool(given.get("bids")), grad=has_grad)
     if given.get("preset") is None:
@@ -82,6 +85,8 @@ def make_options(inputs: Sequence[PathLike], **given: Any) -> FitOptions:
     preset = FitOptions(preset=given["preset"], without=given.get("without"))
     given = {name: value for name, value in given.items() if value is not None}
     added = added_by_preset(given["preset"], given, preset.without or ())
+    if not (given.get("bids") or is_pattern(names[0])):
+        added.pop("share_responses", None)
     options = FitOptions(inputs, **given, **added, from_preset=frozenset(added))
 
     kept = {name: value for name, value in added.items() if name in options.from_preset}
@@ -96,10 +101,21 @@ def make_options(inputs: Sequence[PathLike], **given: Any) -> FitOptions:
     return options
 
 
+def _as_bids_app(folder: str, level: str, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that ``BIDS_DIR OUT_DIR LEVEL`` stands for."""
+    if given.get("out_dir"):
+        raise AntipodalError("Give the output folder once: leave --out_dir out.")
+    options = given | {"bids": True, "out_dir": folder, "level": level}
+    options["preset"] = given.get("preset") or "study"
+    if level == "group":  # which goes on from the results, and renews its own files
+        options |= {"skip_existing": True, "force": False}
+    return options
+
+
 def run_fit(options: FitOptions) -> dict[str, list[str]]:
     """Fit every scan, and list the outputs that now exist, by their kind."""
     names = [options.inputs[0], *options.scan_files.values()]
-    sums_up = options.out_summary or options.out_methods
+    sums_up = options.out_summary or options.out_methods or options.out_regions
     is_study = options.bids or options.dry_run or options.scheduler is not None
     if not (is_study or sums_up or any(map(is_pattern, names))):
         return fit_scan(options)
@@ -110,10 +126,9 @@ def run_fit(options: FitOptions) -> dict[str, list[str]]:
 
 def _check_file_arguments(names: Sequence[str], *, bids: bool, grad: bool) -> None:
     """Refuse positional arguments that are not ``DWI [BVAL BVEC]`` or a BIDS folder."""
-    if bids and len(names) > 1 and names[-1] in ("participant", "group"):
+    if len(names) > 1 and names[-1] in _LEVELS:
         raise AntipodalError(
-            "--bids takes only the dataset's folder. Give the output folder with "
-            "--out_dir, and no analysis level."
+            f"As a BIDS App, it takes two folders: BIDS_DIR OUT_DIR {names[-1]}."
         )
     if bids and (len(names) > 1 or grad):
         raise AntipodalError(

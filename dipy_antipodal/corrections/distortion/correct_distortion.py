@@ -293,6 +293,12 @@ class CorrectDistortion(Step):
             "Fitzpatrick, 1992; Ruthotto et al., 2012)"
         ]
 
+    def in_some_scans(self, sentence: str) -> str | None:
+        """Say that it was corrected where there were the means."""
+        if "not corrected" in sentence:
+            return f"In scans without the means, {sentence}"
+        return f"Where available, {sentence}"
+
     def section(self, state: State, geometry: Geometry) -> list[str]:
         """Draw each direction before and after, and the field."""
         from dipy_antipodal.report.figures import picture

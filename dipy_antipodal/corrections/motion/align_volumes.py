@@ -188,6 +188,16 @@ class AlignVolumes(Step):
             ]
         return [] if scan.preprocessed_by else ["Head motion was not corrected"]
 
+    def in_some_scans(self, sentence: str) -> str | None:
+        """Say that motion was corrected where there was any."""
+        if "too small" in sentence:
+            return None
+        if "not corrected" in sentence:
+            return f"In some scans, {sentence}"
+        if "within volumes" in sentence:
+            return f"Where the order of the slices was known, {sentence}"
+        return f"Unless the head lay still, {sentence}"
+
     def section(self, state: State, geometry: Geometry) -> list[str]:
         """Draw the motion, and what correcting it did to one volume."""
         from dipy_antipodal.corrections.motion.motion_figures import motion_section

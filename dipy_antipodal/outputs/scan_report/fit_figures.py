@@ -11,6 +11,7 @@ from dipy_antipodal.outputs.scan_report.fit_views import PlaneMaps, TissueMaps
 from dipy_antipodal.report.figures import (
     add_bar,
     brightest,
+    encode,
     frame_around,
     panels,
     plots,
@@ -90,6 +91,19 @@ def _strengths(maps: list[PlaneMaps]) -> list[np.ndarray]:
 
 def _colours(degree_two: np.ndarray, frame_to_world: np.ndarray) -> np.ndarray:
     return np.minimum(np.abs(fibre_directions(degree_two) @ frame_to_world.T), 1)
+
+
+def thumbnail(maps: list[PlaneMaps], frame_to_world: np.ndarray) -> bytes:
+    """Return the planes of `direction_figure` as one small JPEG image."""
+    figure = Figure(figsize=(1.8, 0.6), facecolor="black")
+    for place, (found, strength) in enumerate(zip(maps, _strengths(maps), strict=True)):
+        axes = figure.add_axes((place / len(maps), 0, 1 / len(maps), 1))
+        colours = _colours(found.degree_two, frame_to_world) * strength[..., None]
+        show_plane(axes, found.plane, np.sqrt(colours), found.tissue)
+        axes.set_axis_off()
+        for text in (axes.title, *axes.texts):
+            text.set_visible(False)
+    return encode(figure, "jpeg")
 
 
 def direction_figure(maps: list[PlaneMaps], frame_to_world: np.ndarray) -> Figure:

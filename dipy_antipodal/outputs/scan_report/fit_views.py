@@ -6,6 +6,8 @@ import numpy as np
 
 from dipy_antipodal.acquisition.orders import best_order, match_rings
 from dipy_antipodal.corrections.axes.anisotropy import AnisotropyMap
+from dipy_antipodal.corrections.state import State
+from dipy_antipodal.io.image import Image
 from dipy_antipodal.reconst.results import ShellMethod, SlabFit, Tissues
 from dipy_antipodal.report.planes import Geometry, Plane
 from dipy_antipodal.scan.design import Design
@@ -15,6 +17,32 @@ from dipy_antipodal.sphere.harmonics import from_basis, indices, n_coefficients
 from dipy_antipodal.sphere.odf import gfa
 
 GLYPHS_ACROSS = 18
+
+
+class Views:
+    """The planes that a report shows of a fit, and how their axes lie.
+
+    Attributes
+    ----------
+    windows : list of (Plane, (slice, slice))
+        Each plane, and the part of it in which glyphs are drawn.
+    voxel_to_frame, to_world : ndarray, shape (3, 3)
+        From the image's axes to the fit's, and from those to red, green and blue.
+    """
+
+    def __init__(self, image: Image, state: State) -> None:
+        to_voxel = state.acquisition.to_voxel
+        self.voxel_to_frame = to_voxel.T
+        self.to_world = to_voxel
+        if image.is_oriented:
+            self.to_world = state.acquisition.to_world @ to_voxel
+        affine = image.affine if image.is_oriented else None
+        self.geometry = Geometry(image.grid, state.scan.spacing, affine)
+        field = state.need(AnisotropyMap)
+        self.windows = [
+            (plane, anisotropic_window(plane, image.grid, field))
+            for plane in anisotropic_planes(self.geometry, field)
+        ]
 
 
 def anisotropic_planes(geometry: Geometry, field: AnisotropyMap) -> list[Plane]:

@@ -2,27 +2,22 @@
 
 from html import escape
 
-from dipy_antipodal.corrections.axes.anisotropy import AnisotropyMap
 from dipy_antipodal.corrections.sequence import STEPS, facts_in, faults_in
 from dipy_antipodal.corrections.state import CORRECTED, Records, State
 from dipy_antipodal.io.image import Image
+from dipy_antipodal.outputs.scan_report.fibre_section import FibreSection
 from dipy_antipodal.outputs.scan_report.fit_figures import (
     direction_figure,
-    fod_figure,
     glyph_figure,
     grey_figure,
     power_figure,
     removed_figure,
     residual_figure,
-    response_figure,
-    source_figure,
-    tissue_figure,
+    thumbnail,
 )
 from dipy_antipodal.outputs.scan_report.fit_views import (
     ShellSummary,
-    TissueMaps,
-    anisotropic_planes,
-    anisotropic_window,
+    Views,
 )
 from dipy_antipodal.reconst.calibration import Calibration
 from dipy_antipodal.reconst.results import ShellMethod, SlabFit
@@ -32,10 +27,10 @@ from dipy_antipodal.report.html import (
     facts_table,
     folded_list,
     heading,
+    icon_link,
     steps_table,
     verdict_box,
 )
-from dipy_antipodal.report.planes import Geometry
 from dipy_antipodal.report.table_figures import scheme_figure
 
 
@@ -70,50 +65,40 @@ class Report:
         self._state = state
         self.records = state.records
         self.scan = state.scan
-        self.response = response = calibration and calibration.deconvolver.response
-        self.sources = calibration.source_voxels if calibration else {}
         self._name = image.path.name
         self._facts = paths | {
             "grid": " x ".join(map(str, image.grid)),
             "basis": methods[0].sh_basis,
             "frame": frame,
         }
-        to_voxel = state.acquisition.to_voxel
-        self.voxel_to_frame = to_voxel.T
-        self.frame_to_world = None  # unless the header says
-        if image.is_oriented:
-            self.frame_to_world = state.acquisition.to_world @ to_voxel
-        affine = image.affine if image.is_oriented else None
-        field = state.need(AnisotropyMap)
-        self.geometry = Geometry(image.grid, self.scan.spacing, affine)
-        views = [
-            (plane, anisotropic_window(plane, image.grid, field))
-            for plane in anisotropic_planes(self.geometry, field)
-        ]
-        self.shells = [ShellSummary(method, views) for method in methods]
-        self.tissue_maps = []
-        if response is not None:
-            self.tissue_maps = [TissueMaps(*view) for view in views]
+        self.views = Views(image, state)
+        self.shells = [ShellSummary(method, self.views.windows) for method in methods]
+        self.fibres = None
+        if calibration is not None:
+            self.fibres = FibreSection(
+                self.views, state, calibration, methods[0].sh_basis
+            )
 
     def add(self, fit: SlabFit) -> None:
         """Take in a slab."""
         tissue = self._state.as_measured.is_tissue(fit.slab.read())
         for shell, summary in enumerate(self.shells):
             summary.add(fit, shell, tissue)
-        for maps in self.tissue_maps:
-            assert fit.tissues is not None
-            maps.add_tissues(fit.slab.start, tissue, fit.tissues, self._facts["basis"])
+        if self.fibres:
+            self.fibres.add(fit)
 
     def render(self, warnings: list[str], advice: list[str]) -> str:
         """Return the page, given the fit's own warnings and advice on the protocol."""
         scheme = scheme_figure([shell.design.shell for shell in self.shells])
+        geometry = self.views.geometry
+        fullest = max(self.shells, key=lambda shell: len(shell.design.shell.volumes))
         parts = [
             f'<p class="path">{escape(self._facts["dwi"])}</p>',
             _verdict(self.records, warnings),
             *_steps_section(self.records),
-            *(p for step in STEPS for p in step.section(self._state, self.geometry)),
-            *_directions_section(self),
-            *_fod_section(self),
+            *(p for step in STEPS for p in step.section(self._state, geometry)),
+            *_directions_section(fullest, self.views),
+            *([self.fibres.render([])] if self.fibres else []),
             *(part for shell in self.shells for part in _shell_section(shell)),
             "<h2>Scheme</h2>",
             *([folded_list("Advice on the protocol", advice)] if advice else []),
@@ -121,15 +106,14 @@ class Report:
             "<h2>Inputs</h2>",
             facts_table(self._facts),
         ]
-        return document(f"Report on {self._name}", parts)
+        icon = icon_link(thumbnail(fullest.maps, self.views.to_world))
+        return document(f"Report on {self._name}", parts, icon)
 
 
-def _directions_section(report: Report) -> list[str]:
-    shell = max(report.shells, key=lambda shell: len(shell.design.shell.volumes))
-    to_world = report.frame_to_world
+def _directions_section(shell: ShellSummary, views: Views) -> list[str]:
+    to_world = views.to_world
     key = "Red runs left to right, green back to front, and blue up and down."
-    if to_world is None:
-        to_world = report.voxel_to_frame.T
+    if not views.geometry.is_anatomical:
         key = "The header gives no anatomical axes: red is i, green j, and blue k."
     return [
         heading("Fibre directions"),
@@ -140,53 +124,10 @@ def _directions_section(report: Report) -> list[str]:
             "one shows only in the glyphs.",
         ),
         picture(
-            glyph_figure(shell.maps, report.voxel_to_frame, to_world),
+            glyph_figure(shell.maps, views.voxel_to_frame, to_world),
             "The ODFs inside the white boxes, less their minimum, sharpened, and sized "
             "by GFA. They should run along the bundles. If an axis is flipped, they "
             "lie across the slanting bundles in two of the planes.",
-        ),
-    ]
-
-
-def _fod_section(report: Report) -> list[str]:
-    if report.response is None:
-        return []
-    maps = report.tissue_maps
-    sources = report.sources
-    to_world = report.frame_to_world
-    to_world = report.voxel_to_frame.T if to_world is None else to_world
-    parts = [
-        "<h2>Fibre ODFs</h2>",
-        picture(
-            response_figure(report.response),
-            "The responses. A single bundle's signal should rise steadily away from "
-            "its axis, and CSF's should fall fastest with b.",
-        ),
-    ]
-    if sources:
-        counts = ", ".join(
-            f"{len(at)} of {name.upper()}" for name, at in sources.items()
-        )
-        parts.append(
-            picture(
-                source_figure(maps, sources, report.scan.voxels.grid),
-                f"The voxels that gave the responses ({counts}), projected onto each "
-                "plane. White matter (blue) should lie in large bundles, grey matter "
-                "(green) in the cortex or deep nuclei, and CSF (red) in the "
-                "ventricles.",
-            )
-        )
-    return [
-        *parts,
-        picture(
-            tissue_figure(maps),
-            "The densities of white matter (blue), grey matter (green) and CSF (red), "
-            "as far as they were fitted.",
-        ),
-        picture(
-            fod_figure(maps, report.voxel_to_frame, to_world),
-            "The fibre ODFs inside the white boxes, as cut by each plane, on one "
-            "scale.",
         ),
     ]
 

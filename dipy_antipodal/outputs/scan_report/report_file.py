@@ -11,6 +11,10 @@ class ReportOutput(Output):
     bids_name = "{model}_report"
     memory = 130_000_000
 
+    def for_new_responses(self) -> Output:
+        """Return what renews its section on the fibre ODFs."""
+        return _NewFibres(self.inputs, self.kind, self.path)
+
     def open(self, run: Run) -> Writer:
         """Start the page."""
         from dipy_antipodal.outputs.scan_report.page import Report
@@ -34,3 +38,20 @@ class ReportOutput(Output):
             run.staging[self.path].write_text(page, "utf-8", "replace")
 
         return Writer(report.add, finish)
+
+
+class _NewFibres(Output):
+    def open(self, run: Run) -> Writer:
+        from dipy_antipodal.outputs.scan_report.fibre_section import FibreSection
+        from dipy_antipodal.outputs.scan_report.fit_views import Views
+
+        state, calibration = run.learnt.state, run.learnt.calibration
+        assert calibration is not None
+        views = Views(self.inputs.image, state)
+        section = FibreSection(views, state, calibration, self.settings.sh_basis)
+
+        def finish() -> None:
+            page = section.renewed_in(self.path.read_text("utf-8"), run.warnings())
+            run.staging[self.path].write_text(page, "utf-8", "replace")
+
+        return Writer(section.add, finish)
