@@ -8,10 +8,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+import simulate_head
 from dipy_antipodal import antipodal_gradient_table
-from examples import simulate_head
-from examples.simulate_head import AFFINE, GRID, SIGMA, TO_WORLD
 from helpers import write_scan
+from simulate_head import AFFINE, GRID, SIGMA, TO_WORLD
 
 GTAB = antipodal_gradient_table(4, 1500, n_b0=3)
 POINTS = nib.affines.apply_affine(AFFINE, np.indices(GRID).reshape(3, -1).T)

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from dipy_antipodal import antipodal_gradient_table
-from examples.simulate_head import READOUT
 from helpers import LAS, ROOT, files_in, save, write_scan
+from simulate_head import READOUT
 
 STUDIES = ROOT / "tests" / "studies"
 DERIVATIVE = Path("study/derivatives/dipy-antipodal")

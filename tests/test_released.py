@@ -89,6 +89,17 @@ def assert_holds(new, old, where=""):
         assert new == (pytest.approx(old, 1e-5) if type(old) is float else old), where
 
 
+def with_record(path):
+    """Read a sidecar, with what only its scan's main one holds now."""
+    content = json.loads(path.read_text())
+    if "Record" not in content:
+        return content
+    record = json.loads((path.parent / content["Record"]).read_text())
+    prior = record["Model"]["Parameters"].get("Prior")
+    content["Model"]["Parameters"].setdefault("Prior", prior)
+    return record | content
+
+
 @pytest.mark.parametrize("released", STILL, indirect=True)
 def test_command_lines_give_the_same_files(fit, released, monkeypatch):
     arguments, folder = released
@@ -102,7 +113,7 @@ def test_command_lines_give_the_same_files(fit, released, monkeypatch):
     for file in files_in(folder):
         new, old = Path("new", file), folder / file
         if old.suffix == ".json":
-            assert_holds(json.loads(new.read_text()), json.loads(old.read_text()))
+            assert_holds(with_record(new), json.loads(old.read_text()))
         elif ".nii" in file:
             assert nib.load(new).header == nib.load(old).header
             if "fod_joint" in folder.name:  # which is held up in fewer directions now
@@ -131,7 +142,7 @@ def test_a_moving_head_gives_files_of_the_same_form(fit, released):
     for old in folder.iterdir():
         new = Path("new", old.name)
         if old.suffix == ".json":
-            now, before = (json.loads(path.read_text()) for path in (new, old))
+            now, before = with_record(new), json.loads(old.read_text())
             assert_holds(now["Settings"] | {"repair": False}, before["Settings"])
             assert_holds(now["Quality"]["Gain"], before["Quality"]["Gain"])
             assert {

@@ -16,7 +16,7 @@ from dipy_antipodal.cohort.output_folder import (
     warn_of_old_defaults,
 )
 from dipy_antipodal.cohort.patterns import Match
-from dipy_antipodal.cohort.regions import read_participants, write_regions
+from dipy_antipodal.cohort.region_table import read_participants, write_regions
 from dipy_antipodal.cohort.scans import Cohort, why_skipped
 from dipy_antipodal.cohort.shared_responses import (
     give_stored_responses,

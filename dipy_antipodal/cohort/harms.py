@@ -84,7 +84,8 @@ def harms_of(entry: Entry, shared: dict[str, SharedNote]) -> list[Harm]:
             harms.append(Harm(15, text))
         elif not note.is_usual:
             number = list(shared.values()).index(note) + 1
-            harms.append(Harm(10, re.split(r"(?<=\.) |: ", text)[0], number))
+            start = re.split(r"\. |: |\.$", text)[0]
+            harms.append(Harm(10, f"{start}.", number))
     return sorted(harms, key=lambda harm: -harm.weight)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dipy_antipodal.corrections.phase_options import PhaseOptions
 from dipy_antipodal.corrections.sequence import STEPS
@@ -75,7 +75,9 @@ if TYPE_CHECKING:
 
     @option_group
     class _StepOptions(PhaseOptions):
-        """Only a step itself may name its options."""
+        """Only a step itself may name its options, but the outputs need the atlas."""
+
+        atlas: Any = None
 
 else:
     # A dataclass lists the fields of its last base first.

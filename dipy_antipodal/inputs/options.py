@@ -535,5 +535,4 @@ class FitOptions(CorrectionOptions):
         for given in (table_files, responses):
             if isinstance(given, list | tuple):
                 names += [str(name) for name in given if isinstance(name, str | Path)]
-        atlas = getattr(self, "atlas", None)
-        return [*map(Path, names), *(atlas.files if atlas else ())]
+        return [*map(Path, names), *(self.atlas.files if self.atlas else ())]

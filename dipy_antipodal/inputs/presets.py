@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from dipy_antipodal.corrections.anatomy.align_t1 import DEFAULT_NAME
+from dipy_antipodal.corrections.anatomy.findings import T1_NAME
 from dipy_antipodal.corrections.sequence import STEPS
 
 AUTO = "auto"
@@ -33,7 +33,7 @@ STUDY: dict[str, Any] = TRACKING | {
     "out_motion": "motion.tsv",
     "out_tensor": "tensor.nii.gz",
     "out_noise": "noise.nii.gz",
-    "out_t1": DEFAULT_NAME,
+    "out_t1": T1_NAME,
     "out_report": "report.html",
     "out_summary": "summary.tsv",
     "out_methods": "methods.md",

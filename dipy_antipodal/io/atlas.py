@@ -216,7 +216,7 @@ def _from_lines(lines: list[str]) -> list[tuple[int, str]]:
         return [(int(match[1]), _QUOTED.sub(r"\1", match[2])) for match in found]
     words = [match[2].split() for match in found]
     while all(len(own) > 1 and own[-1].isdecimal() for own in words):
-        if len({tuple(own[:-1]) for own in words}) < len(set(map(tuple, words))) / 2:
+        if len({tuple(own[:-1]) for own in words}) <= len(set(map(tuple, words))) / 2:
             break  # these tell the regions apart, as in "Area 4"
         words = [own[:-1] for own in words]
     return [(int(m[1]), " ".join(own)) for m, own in zip(found, words, strict=True)]

@@ -19,7 +19,7 @@ KINDS = {
     "dwi": "written_scans:FittedScan",
     "corrected": "written_scans:CorrectedOutput",
     "tensor": "tensor_maps:TensorOutput",
-    "regions": "regions:RegionsOutput",
+    "regions": "region_files:RegionsOutput",
     "report": "scan_report.report_file:ReportOutput",
 }
 """The `Output` that writes each ``--out_KIND``. The signal comes first.

@@ -151,7 +151,7 @@ def _merged(counts: Counter[str]) -> Counter[str]:
         end = _common_start([own[len(start) :][::-1] for own in words])[::-1]
         middles = [" ".join(own[len(start) : len(own) - len(end)]) for own in words]
         if len(texts) > 1 and all(middles):
-            text = " ".join([*start, " or ".join(middles), *end])
+            text = " ".join([*start, " or ".join(sorted(middles)), *end])
             merged[text] = sum(counts[text] for text in texts)
         else:
             merged.update({text: counts[text] for text in texts})

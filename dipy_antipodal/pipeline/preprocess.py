@@ -10,8 +10,7 @@ from dipy.core.gradients import GradientTable
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
-from dipy_antipodal.corrections.anatomy.align_t1 import AlignedT1
-from dipy_antipodal.corrections.anatomy.find_regions import Labels
+from dipy_antipodal.corrections.anatomy.findings import AlignedT1, Labels
 from dipy_antipodal.corrections.distortion.views import DistortionViews
 from dipy_antipodal.corrections.phase_options import PhaseOptions
 from dipy_antipodal.corrections.sequence import STEPS, findings_in

@@ -4,13 +4,16 @@ No correction is computed again, and neither is a joint prior.
 """
 
 from dataclasses import replace
+from pathlib import Path
 
-from dipy_antipodal.corrections.anatomy.find_regions import stored_regions
+from dipy_antipodal.corrections.anatomy.findings import Regions
+from dipy_antipodal.corrections.anatomy.warping import Deformation
 from dipy_antipodal.corrections.axes.anisotropy import map_anisotropy
 from dipy_antipodal.corrections.sequence import run_steps
 from dipy_antipodal.corrections.state import Request
 from dipy_antipodal.inputs.correction_options import CorrectionOptions
 from dipy_antipodal.inputs.loader import LoadedScan, load_scan
+from dipy_antipodal.io.itk import read_itk_field
 from dipy_antipodal.io.sidecar import read_sidecar
 from dipy_antipodal.messages import collect, inform
 from dipy_antipodal.outputs.base import Learnt
@@ -49,7 +52,8 @@ def reopen(plan: Plan, work: Workspace) -> Learnt:
     if "report" in paths:
         state = state.having(map_anisotropy(state.scan))
     if "regions_warp" in paths and paths["regions_warp"].exists():
-        state = state.having(stored_regions(paths["regions_warp"], inputs.request))
+        warp = Deformation(*read_itk_field(paths["regions_warp"]))
+        state = state.having(Regions(options.atlas, warp))
 
     inform("Deconvolving it with the study's responses.")
     calibration = calibrate(
@@ -58,7 +62,7 @@ def reopen(plan: Plan, work: Workspace) -> Learnt:
     return Learnt(scan, state, fitter, calibration)
 
 
-def _load_corrected(plan: Plan, paths: dict) -> LoadedScan:
+def _load_corrected(plan: Plan, paths: dict[str, Path]) -> LoadedScan:
     inputs = plan.inputs
     sources = {"dwi": paths["corrected"], "grad": paths["corrected_b"]}
     request = Request()
@@ -68,7 +72,7 @@ def _load_corrected(plan: Plan, paths: dict) -> LoadedScan:
             "bval": paths["corrected_bval"],
             "bvec": paths["corrected_bvec"],
         }
-        request = Request(checks=frozenset({"convention"}))
+        request = Request(checks=frozenset({"values", "convention"}))
     if mask := paths.get("mask", inputs.sources.get("mask")):
         sources["mask"] = mask
     options = CorrectionOptions(

@@ -10,6 +10,8 @@ from dipy.core.gradients import gradient_table
 
 from anatomy import AFFINE, dimmed, head
 from dipy_antipodal import antipodal_gradient_table
+from dipy_antipodal.cohort.harms import Entry
+from dipy_antipodal.cohort.index import render_index
 from dipy_antipodal.outputs.scan_report.page import Report
 from helpers import write_scan
 
@@ -27,11 +29,11 @@ def add(name, data, bvecs=GTAB.bvecs):
     write_scan(Path("in", name, "dwi.nii"), data, gtab, AFFINE)
 
 
-def rows():
-    ranking = Path("out/index.html").read_text().partition("<h2>Measures")[0]
-    found = re.findall(r"<tr>(<td.*?)</tr>", ranking)
-    cells = [re.findall(r"<td.*?>(.*?)</td>", row) for row in found]
-    return [[re.sub(r"</?a.*?>", "", cell) for cell in row] for row in cells]
+def rows(page=None):
+    """Return the name and the reasons of each scan that is to be looked at."""
+    page = page or Path("out/index.html").read_text()
+    found = re.findall(r"<tr>.*?<b>(.*?)</b><ul>(.*?)</ul>", page)
+    return [[re.sub("<.*?>", "", cell) for cell in row] for row in found]
 
 
 @pytest.mark.slow
@@ -46,16 +48,14 @@ def test_the_worst_scan_is_first_even_after_resuming(fit):
     add("f short", data[..., 1:])
     assert fit(*COMMAND, "--skip_existing", "--out_summary", "s.tsv").code == 3
 
-    failed, flipped, lost, volume, one, sound = rows()
-    assert failed[:2] == ["f short/dwi.nii", "failed"] and "15 volumes" in failed[-1]
-    assert flipped[1:4] == ["wrong axes", "should be (x, -y, z)", "0 of 300"]
-    assert lost[1:4] == ["beyond repair", "agree", "11 of 300<br>positions lost: 1"]
-    assert volume[1:4] == ["bad slices", "agree", "20 of 300<br>bad volumes: 1"]
-    assert one[3] == "1 of 300" and int(one[4][:-1]) == pytest.approx(-50, abs=2)
-    assert sound[:2] == ["a &lt;sound&gt; #1/dwi.nii", "advice on the protocol"]
-    assert one[-1] == sound[-1] == ""
+    failed, flipped, lost, volume, one = rows()
+    assert failed[0] == "f short/dwi.nii" and "15 volumes" in failed[1]
+    assert "they should be (x, -y, z)" in flipped[1]
+    assert "beyond repair: 1 slice" in lost[1]
+    assert "not repaired: 20 of 300" in volume[1] and "1 of 300" in one[1]
     page = Path("out/index.html").read_text()
-    links = re.findall(r'href="([^"#]*)"', page)
+    assert "a &lt;sound&gt; #1/dwi.nii" in page.partition("<h2>Nothing stands")[2]
+    links = set(re.findall(r'href="([^"#]*)"', page))
     assert len(links) == 5 and all(Path("out", unquote(to)).is_file() for to in links)
     assert "Faults in 5 of 6 scans" in page
 
@@ -78,9 +78,30 @@ def test_the_worst_scan_is_first_even_after_resuming(fit):
 def test_only_an_index_is_replaced(fit):
     add("a", dimmed(head(GTAB), [(3, 9)], 0.5))
     fit(*COMMAND, "--smooth", "auto", "--repair").succeeded()
-    assert rows()[0][1:4] == ["repaired", "agree", "1 of 300<br>repaired: 1"]
+    assert "No fault was found in any scan" in Path("out/index.html").read_text()
     Path("out/index.html").write_text("mine")
     assert "was not written" in fit(*COMMAND, "--force").succeeded().err
     assert Path("out/index.html").read_text() == "mine"
     fit("in/a/dwi.nii", "--out_report", "r.html").succeeded()
     assert not Path("index.html").exists()
+
+
+def test_what_many_share_is_said_once_and_an_outlier_has_its_reason():
+    def entry(number, *warnings, snr=30.0, outliers=None):
+        said = [f"There is no field for sub-{number}_dwi.nii.gz.", *warnings]
+        sidecar = {"Measures": {"SNR": snr + number / 10}}
+        return Entry(
+            f"s{number}", "fitted", None, None, None, said, sidecar, outliers or {}
+        )
+
+    entries = [entry(number) for number in range(6)]
+    entries += [entry(n, f"It jumps at volume {n}. Look <there>.") for n in (6, 7)]
+    entries.append(entry(8, snr=11.2, outliers={"b0_snr": 30.4}))
+    page = render_index(entries)
+    assert page.count("There is no field") == page.count("Look &lt;there&gt;") == 1
+    assert rows(page) == [
+        ["s8", "SNR of the b0: 12, where 30.4 is usual. Noise raises FA."],
+        ["s6", "It jumps at volume 6. Note 2"],
+        ["s7", "It jumps at volume 7. Note 2"],
+    ]
+    assert page.count("<circle") == 9 and page.count('fill="#c62828"') == 1

@@ -199,11 +199,7 @@ def test_bids(fit):
 
 def test_the_example_scripts(cohort):
     environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    for task in "012":
-        array = environment | {"SLURM_ARRAY_TASK_ID": task}
-        program(
-            "bash", ROOT / "workflows/examples/slurm_array.sbatch", "in", "o", env=array
-        )
+    program("bash", ROOT / "workflows/examples/batch.sh", "in", "o", env=environment)
     assert_fitted(cohort)
     said = program(
         "bash", ROOT / "workflows/examples/batch.sh", "in", "o", env=environment

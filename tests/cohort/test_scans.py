@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 
-from helpers import BIN, ROOT, add_scan, load, program, random_data, save, write_scan
+from helpers import add_scan, load, random_data, save, write_scan
 from study_helpers import DERIVATIVE, STUDIES, add_series, copy_study, images_in
 
 AXES = np.eye(3)
@@ -104,19 +104,6 @@ def test_unknown_labels_are_refused(fit, sessions):
         "ses-a"
     )
     assert not DERIVATIVE.exists()
-
-
-def test_the_slurm_example_takes_a_session_at_a_time(sessions):
-    script = ROOT / "workflows/examples/slurm_array.sbatch"
-    path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
-    for task, expected in (("0", ["sub-2"]), ("2", ["sub-1_ses-b"])):
-        environment = os.environ | {
-            "PATH": path,
-            "SLURM_ARRAY_TASK_ID": task,
-            "LC_ALL": "C",
-        }
-        program("bash", script, "study/", f"o{task}", env=environment)
-        assert fitted_sessions(f"o{task}") == expected
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from dipy_antipodal import antipodal_gradient_table
-from examples.simulate_head import AFFINE, GRID, SIGMA
 from helpers import (
     assert_close,
     load,
@@ -14,6 +13,7 @@ from helpers import (
     write_scan,
 )
 from scoring import rms
+from simulate_head import AFFINE, GRID, SIGMA
 from simulated import BRAIN, GTAB, POINTS, scanned, still_signal
 
 

@@ -27,7 +27,6 @@ from dipy_antipodal import (
 from dipy_antipodal.workflows import FitAntipodalFlow
 from dipy_antipodal.workflows.cli import fit_main
 from dipy_antipodal.workflows.fit import make_options
-from examples.simulate_head import TO_WORLD, pose
 from helpers import (
     ROOT,
     SMALL_64D,
@@ -42,6 +41,7 @@ from helpers import (
     write_scan,
 )
 from scoring import rms
+from simulate_head import TO_WORLD, pose
 from simulated import BRAIN, SHADING, scanned, write_head
 
 GTAB = antipodal_gradient_table(4, 2000, n_b0=2)
@@ -80,7 +80,7 @@ def tracked(tmp_path_factory):
 def test_a_moving_shaded_head_gives_what_the_long_form_gives(fit, tracked):
     folder, log = tracked
     assert f"adds {LONG_FORM}." in log and "beyond repair" not in log
-    assert sidecar(folder / "fod.json")["Motion"]["Corrected"]
+    assert sidecar(folder / "sh.json")["Motion"]["Corrected"]
     long_form = [folder / "dwi.nii", *LONG_FORM.split(), "--mrtrix"]
     long_form.remove("--correct_distortion")  # for which this scan has no means
     fit(*long_form).succeeded()

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from examples.simulate_head import AFFINE
 from helpers import (
     sidecar,
     write_scan,
 )
+from simulate_head import AFFINE
 from simulated import GTAB, scanned
 
 

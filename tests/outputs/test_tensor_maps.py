@@ -42,7 +42,10 @@ def test_the_tensor_is_dipys_of_the_low_shell_however_the_signal_is_fitted(fit):
     for name in ("fa", "md", "ad", "rd"):
         assert_close(load(f"t_{name}.nii"), getattr(expected, name), 2e-3)
     assert_close(load("t_rgb.nii"), expected.color_fa, 2e-3)
+    cosines = np.sum(load("t_v1.nii") * expected.evecs[..., 0], axis=-1)
+    assert np.abs(cosines[expected.fa > 0.1]).min() > 0.999
     keys = sidecar("t.json")
+    assert keys["Record"] == "sh.json" and not keys.keys() & {"Outputs", "Steps"}
     assert keys["Elements"][:3] == ["xx", "xy", "yy"] and keys["Units"] == "mm^2/s"
 
 

@@ -72,7 +72,7 @@ def test_an_option_newer_than_the_sidecar_had_its_default(fit, scan):
 
 def test_a_new_option_must_be_recorded_or_known_to_be_harmless():
     under_other_keys = {"grad", "shell", "mrtrix", "join_runs"}
-    under_other_keys |= {"preset", "without", "reverse", "fieldmap"}
+    under_other_keys |= {"preset", "without", "reverse", "fieldmap", "t1", "atlas"}
     harmless = {"num_threads", "max_memory", "jobs", "scheduler", "bids", "dry_run"}
     harmless |= {"skip_existing", "force", "participant_label", "session_id"}
     names = {o.name for o in FitOptions.declared() if not o.name.startswith("out_")}

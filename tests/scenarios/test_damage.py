@@ -20,10 +20,10 @@ from dipy_antipodal import (
     antipodal_gradient_table,
     preprocess,
 )
-from examples.simulate_head import AFFINE, GRID, SIGMA
 from harms import Head
 from helpers import load, save
 from scoring import dice, rms
+from simulate_head import AFFINE, GRID, SIGMA
 from simulated import (
     BRAIN,
     GTAB,

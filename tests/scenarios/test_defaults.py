@@ -21,7 +21,6 @@ from dipy_antipodal import (
     preprocess,
     read_gradients,
 )
-from examples.simulate_head import AFFINE, READOUT, SIGMA
 from helpers import (
     OUTSIDE,
     assert_close,
@@ -34,6 +33,7 @@ from helpers import (
     write_scan,
 )
 from scoring import rms
+from simulate_head import AFFINE, READOUT, SIGMA
 from simulated import BRAIN, GTAB, SHADING, distorted, noisy, scanned, still_signal
 
 pytestmark = pytest.mark.slow

@@ -9,9 +9,9 @@ import pytest
 from scipy.ndimage import map_coordinates
 
 from dipy_antipodal import AntipodalError, preprocess, read_gradients
-from examples.simulate_head import AFFINE, READOUT, VOXEL, field_at
 from helpers import OUTSIDE, files_in, load, needs_outside_data
 from scoring import rms
+from simulate_head import AFFINE, READOUT, VOXEL, field_at
 from simulated import (
     BRAIN,
     FIELD,

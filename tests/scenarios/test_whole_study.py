@@ -16,7 +16,6 @@ from dipy_antipodal import antipodal_gradient_table
 from dipy_antipodal.cohort.measures import MEASURES
 from dipy_antipodal.workflows.cli import fit_main
 from dipy_antipodal.workflows.fit import make_options
-from examples.simulate_head import AFFINE, READOUT, SIGMA
 from helpers import (
     assert_close,
     files_in,
@@ -26,6 +25,7 @@ from helpers import (
     sidecar,
     write_scan,
 )
+from simulate_head import AFFINE, READOUT, SIGMA
 from simulated import BRAIN, GTAB, distorted, noisy, scanned
 from study_helpers import validation_errors
 
@@ -100,8 +100,11 @@ def test_the_corrected_scan_keeps_what_still_holds(study):
 
 def test_the_methods_say_what_ran_for_how_many(study):
     text = (study[0] / "methods.md").read_text()
-    assert "In 1 of 2 scans, susceptibility distortion was corrected from two" in text
-    assert "In 1 of 2 scans, susceptibility distortion was not corrected" in text
+    paragraph, _, counts = text.partition("## In how many of the 2 scans")
+    assert "Where available, susceptibility distortion was corrected from" in paragraph
+    assert "no usable field, susceptibility distortion was not corrected" in paragraph
+    assert " of 2" not in paragraph and "too small" not in paragraph
+    assert "- 1: Susceptibility distortion was not corrected." in counts
     assert "The diffusion tensor" in text and "b = 0 and 1500" in text
     assert "- Ruthotto L" in text and "- Bates AP" in text
     assert "Jezzard" not in text and "Bayesian" not in text
@@ -123,8 +126,8 @@ def test_the_summary_has_the_figures_of_the_simulation(study):
 
 def test_only_a_figure_that_is_far_off_on_its_bad_side_is_an_outlier():
     snr = next(measure for measure in MEASURES if measure.name == "b0_snr")
-    assert snr.outliers_among([30, 31, None, 29, 12, 30.5, 60]) == [4]
-    assert snr.outliers_among([30, 30, 30, 30, 29]) == snr.outliers_among([30, 5]) == []
+    assert snr.outliers_among([30, 31, None, 29, 12, 30.5, 60]) == {4: 30.25}
+    assert snr.outliers_among([30, 30, 30, 30, 29]) == snr.outliers_among([30, 5]) == {}
 
 
 def test_a_scan_goes_without_what_it_cannot_support(fit, gtab):

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from dipy_antipodal.corrections.anatomy.findings import T1_NAME, AlignedT1
 from dipy_antipodal.corrections.state import (
     CHECKED,
     LEFT_OUT,
@@ -21,8 +22,6 @@ from dipy_antipodal.report.planes import Geometry
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
 
-DEFAULT_NAME = "t1_aligned.nii.gz"
-
 # One head's own T1 gave 0.71 with its distortion left in, and 0.87 without. Other
 # people's gave up to 0.36.
 _LEAST_LIKENESS = 0.5
@@ -34,21 +33,13 @@ class _Given(NamedTuple):
     fault: str = ""
 
 
-class AlignedT1(NamedTuple):
-    """A T1 in the world of the corrected scan."""
-
-    image: "Nifti1Image"  # with its own voxels
-    transform: np.ndarray  # (4, 4), from the scan's world to that of the T1 as given
-    on_scan: np.ndarray  # (x, y, z), at the scan's voxels
-
-
 def _image(state: State) -> "Nifti1Image | None":
     aligned = state.get(AlignedT1)
     return aligned.image if aligned else None
 
 
 def _transform(state: State) -> str | None:
-    from dipy_antipodal.io.transforms import itk_text
+    from dipy_antipodal.io.itk import itk_text
 
     aligned = state.get(AlignedT1)
     return itk_text(aligned.transform) if aligned else None
@@ -85,7 +76,7 @@ class AlignT1(Step):
             ANATOMY,
             metavar="IMAGE",
             is_source=True,
-            implies={"out_t1": DEFAULT_NAME},
+            implies={"out_t1": T1_NAME},
         )
         out_t1: PathLike | None = output(
             None,
@@ -117,8 +108,8 @@ class AlignT1(Step):
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
         """Return what a T1 of 1 mm takes, and the scan's contrasts."""
         return Cost(
-            memory=30_000_000 + 20 * n_voxels,
-            working_memory=150_000_000 + 60 * n_voxels,
+            memory=25_000_000 + 16 * n_voxels,
+            working_memory=130_000_000 + 30 * n_voxels,
         )
 
     def files(self, request: Request) -> list[StepFile]:
@@ -142,10 +133,10 @@ class AlignT1(Step):
 
     def _aligned(self, state: State, t1: Image) -> State:
         from dipy_antipodal.corrections.anatomy.contrasts import Contrasts
-        from dipy_antipodal.corrections.anatomy.matching import likeness, match_t1
+        from dipy_antipodal.corrections.anatomy.overlay import likeness, match_t1
         from dipy_antipodal.geometry.pictures import Picture
         from dipy_antipodal.io.atlas import read_picture
-        from dipy_antipodal.io.transforms import moved_image
+        from dipy_antipodal.io.itk import moved_image
 
         scan = state.need(Contrasts)
         picture = read_picture(t1).shrunk(scan.spacing.min())

@@ -45,10 +45,10 @@ class Contrasts(NamedTuple):
 
     @property
     def like_t1(self) -> np.ndarray:
-        """An image that is 1 in white matter, 0.6 in grey, and near 0.2 in fluid."""
+        """An image that is 1 in white matter, 0.5 in grey, and 0.25 in fluid."""
         full = np.quantile(self.anisotropy[self.brain], _FULL_ANISOTROPY) or 1
         is_white = np.minimum(self.anisotropy / full, 1)
-        return (0.4 * self.weighted + 0.5 * is_white + 0.1 * self.brain).astype("f4")
+        return (0.2 * self.weighted + 0.6 * is_white + 0.2 * self.brain).astype("f4")
 
     @property
     def spacing(self) -> np.ndarray:

@@ -1,11 +1,11 @@
 """Find the regions of an atlas in the corrected scan."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from dipy_antipodal.corrections.anatomy.findings import Labels, Regions
 from dipy_antipodal.corrections.state import (
     CHECKED,
     LEFT_OUT,
@@ -22,7 +22,6 @@ from dipy_antipodal.report.planes import Geometry
 from dipy_antipodal.scan.scan import Acquisition
 
 if TYPE_CHECKING:
-    from dipy_antipodal.corrections.anatomy.warping import Deformation
     from dipy_antipodal.io.atlas import Atlas
 
 _LEAST_CORRELATION = 0.6
@@ -34,29 +33,6 @@ class _Given(NamedTuple):
     scan: Image
 
 
-class Regions(NamedTuple):
-    """Where an atlas lies in the corrected scan."""
-
-    atlas: "Atlas"
-    to_scan: "Deformation"  # from the template's world
-
-
-class Labels(NamedTuple):
-    """The region of each of the scan's voxels, or 0."""
-
-    values: np.ndarray  # (x, y, z), int32
-
-
-def stored_regions(warp: Path, request: Request) -> Regions:
-    """Return what an earlier fit found, given its file of the warp."""
-    from dipy_antipodal.corrections.anatomy.warping import Deformation
-    from dipy_antipodal.io.transforms import read_itk_field
-
-    given = request.given(_Given)
-    assert given is not None
-    return Regions(given.atlas, Deformation(*read_itk_field(warp)))
-
-
 def _checked_atlas(given: Any) -> "Atlas":
     from dipy_antipodal.io.atlas import read_atlas
 
@@ -64,7 +40,7 @@ def _checked_atlas(given: Any) -> "Atlas":
 
 
 class FindRegions(Step):
-    """What ``--atlas`` does. `outputs/regions.py` then measures the regions."""
+    """What ``--atlas`` does. `outputs/region_files.py` then measures the regions."""
 
     name = "regions"
     changes_values = False
@@ -103,8 +79,8 @@ class FindRegions(Step):
     def cost(self, n_voxels: int, n_volumes: int) -> Cost:
         """Return what SyN and a template of 1 mm take, and the scan's contrasts."""
         return Cost(
-            memory=15_000_000 + 24 * n_voxels,
-            working_memory=220_000_000 + 60 * n_voxels,
+            memory=10_000_000 + 16 * n_voxels,
+            working_memory=180_000_000 + 20 * n_voxels,
         )
 
     def what_changed(
@@ -132,7 +108,7 @@ class FindRegions(Step):
 
     def _registered(self, state: State, atlas: "Atlas") -> State:
         from dipy_antipodal.corrections.anatomy.contrasts import Contrasts
-        from dipy_antipodal.corrections.anatomy.matching import match_template
+        from dipy_antipodal.corrections.anatomy.overlay import match_template
         from dipy_antipodal.corrections.anatomy.warping import warp_template
         from dipy_antipodal.geometry.pictures import Picture
         from dipy_antipodal.io.atlas import read_picture

@@ -15,7 +15,7 @@ _BLUR = 0.012
 _FINEST = 0.75  # of the scan's own voxels
 _FEWEST_VOXELS = 32  # along an axis, for the coarsest level to hold a window
 _ROUNDS = [40, 30, 5]
-_WINDOW_RADIUS = 3
+_WINDOW_RADIUS = 2
 
 
 class Deformation(NamedTuple):

@@ -40,7 +40,7 @@ class ChooseConvention(Step):
             return request
         others = request.names - {self.name}
         is_open = is_flipped(headers.image.affine) and headers.own_frame != "world"
-        if options.frame == "bvec":
+        if request.keeps_vectors:
             # The vectors stay as they are, but a step may have to know how they lie.
             is_open &= headers.own_frame == "bvec" and bool(others)
         if is_open:

@@ -296,7 +296,7 @@ class CorrectDistortion(Step):
     def in_some_scans(self, sentence: str) -> str | None:
         """Say that it was corrected where there were the means."""
         if "not corrected" in sentence:
-            return f"In scans without the means, {sentence}"
+            return f"In scans with no usable field, {sentence}"
         return f"Where available, {sentence}"
 
     def section(self, state: State, geometry: Geometry) -> list[str]:

@@ -14,9 +14,9 @@ from anatomy import raw_head
 from dipy_antipodal import AntipodalError, AntipodalWarning, preprocess
 from dipy_antipodal.geometry.field import Field, inverse, stretches
 from dipy_antipodal.geometry.splines import resample
-from examples.simulate_head import AFFINE, GRID, READOUT, TO_WORLD, VOXEL, field_at
 from helpers import degrees_between, files_in, load, save, write_scan
 from scoring import dice, rms
+from simulate_head import AFFINE, GRID, READOUT, TO_WORLD, VOXEL, field_at
 from simulated import (
     BRAIN,
     FIELD,

@@ -9,7 +9,6 @@ from dipy.core.gradients import gradient_table
 from scipy.spatial.transform import Rotation
 
 from dipy_antipodal import read_gradients
-from examples.simulate_head import AFFINE, GRID, TO_WORLD, head_at
 from helpers import (
     OUTSIDE,
     degrees_between,
@@ -19,6 +18,7 @@ from helpers import (
     write_scan,
 )
 from scoring import rms
+from simulate_head import AFFINE, GRID, TO_WORLD, head_at
 from simulated import BRAIN, GTAB, noisy, still_signal
 
 JOINED = ("study", "--bids", "--join_runs", "--out_dir", "out")

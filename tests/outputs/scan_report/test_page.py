@@ -39,8 +39,10 @@ def test_self_contained_and_residuals_only_with_spare_measurements(fit):
     assert "1.113" in rings.text and "learnt prior" in rings.text
     assert "Residuals" in spare.text
     # One has what was removed, and the other has residuals and motion.
-    assert (len(rings.sources), len(spare.sources)) == (9, 10)
-    for source in rings.sources:
+    icon, *pictures = rings.sources
+    assert (len(pictures), len(spare.sources)) == (9, 11)
+    assert icon.startswith("data:image/jpeg;base64,/9j/")
+    for source in pictures:
         assert (
             base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4]
             == b"PNG"

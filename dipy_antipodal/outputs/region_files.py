@@ -6,15 +6,15 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from dipy_antipodal.corrections.anatomy.find_regions import Labels, Regions
+from dipy_antipodal.corrections.anatomy.findings import Labels, Regions
 from dipy_antipodal.corrections.state import State
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.estimators.tensor import tensor_table
 from dipy_antipodal.geometry.pictures import Picture
 from dipy_antipodal.inputs.scan_inputs import ScanInputs
 from dipy_antipodal.io.atlas import read_picture
+from dipy_antipodal.io.itk import itk_field, placed_image
 from dipy_antipodal.io.names import split_name
-from dipy_antipodal.io.transforms import itk_field, placed_image
 from dipy_antipodal.io.tsv import tsv_bytes
 from dipy_antipodal.outputs.base import (
     Output,
@@ -97,7 +97,7 @@ class _FromAtlas(Output):
 class RegionsOutput(_FromAtlas):
     """The table of one scan's regions, which also names the labels of its image."""
 
-    memory = 120_000_000
+    memory = 60_000_000
     uses_responses = True
 
     @classmethod
@@ -143,9 +143,9 @@ class RegionsOutput(_FromAtlas):
 def _measure_regions(
     regions: Regions, maps: _Maps, names: tuple[str, ...]
 ) -> list[list]:
-    """Average over each label's own voxels, each weighted by its volume in the scan.
+    """Average over each label's own voxels, at their places in the scan.
 
-    Those are finer than the scan's, so a region does not jump by whole voxels.
+    They are finer than the scan's, so a region does not jump by whole voxels.
     """
     labels = read_picture(regions.atlas.labels)
     numbers = list(regions.atlas.names)
@@ -155,19 +155,22 @@ def _measure_regions(
     images = [Picture(near, fitted.affine), fitted, *(maps[name] for name in names)]
     jacobian = regions.to_scan.jacobian()
 
-    totals = np.zeros((1 + len(images), len(numbers)))
+    voxel_ml = abs(np.linalg.det(labels.affine)) / 1000
+
+    totals = np.zeros((2 + len(images), len(numbers)))
     for voxels in _in_parts(np.argwhere(labels.values)):
         points = labels.points(voxels)
-        volumes = jacobian.at(points, 1) * abs(np.linalg.det(labels.affine)) / 1000
         in_scan = np.nan_to_num(regions.to_scan(points), nan=1e6)
         places = np.searchsorted(numbers, labels.values[*voxels.T])
-        values = [1, *(image.at(in_scan, 0) for image in images)]
-        totals += [np.bincount(places, volumes * one, len(numbers)) for one in values]
+        values = [None, voxel_ml * jacobian.at(points, 1)]
+        values += [image.at(in_scan, 0) for image in images]
+        totals += [np.bincount(places, one, len(numbers)) for one in values]
 
     rows = []
-    for number, (volume, covered, weight, *sums) in zip(numbers, totals.T, strict=True):
-        coverage = covered / volume
-        is_covered = coverage >= LEAST_COVERAGE and weight > volume / 2
+    for number, own in zip(numbers, totals.T, strict=True):
+        count, volume, covered, weight, *sums = own
+        coverage = covered / count
+        is_covered = coverage >= LEAST_COVERAGE and weight > count / 2
         means = dict(zip(names, sums / weight, strict=True)) if is_covered else {}
         size = [volume if is_covered else None, round(coverage, 3)]
         rows.append(

@@ -43,7 +43,7 @@ def write_regions(
     for result in {r.scan: r for r in results if r.status == FITTED}.values():
         tables = result.files(("_labels.tsv", "_dseg.tsv"))
         digest = result.sidecar.get("Atlas", {}).get("Digest")
-        if not tables or digest != options.atlas.digest:  # type: ignore[attr-defined]
+        if not tables or digest != options.atlas.digest:
             without.append(result.scan)
             continue
         ids = [_id_of(result.scan, key) for key in ("sub", "ses")]
