@@ -68,6 +68,7 @@ def main() -> None:
         options = GenOptions(
             order,
             b,
+            n_b0=1,  # as these were released
             format=["fsl", "mrtrix", "siemens", "philips"],
             out_dir=folder / "tables",
             out_prefix=f"order{order}_b{b}",

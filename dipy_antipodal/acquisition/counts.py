@@ -27,7 +27,7 @@ from dipy_antipodal.sphere.placement import (
 _FEWEST_MISTAKEN = 15  # a smaller odd order is more likely the paper's band-limit
 
 VOLUMES_PER_B0 = 12
-"""Unless told otherwise, a scan that fills a time has one b0 in this many volumes."""
+"""Unless told otherwise, the command gives a scan one b0 in this many volumes."""
 SPARE_ADVISED = 3
 """With this many spare directions, losing one leaves a noise gain of about 1.3."""
 
@@ -205,6 +205,17 @@ def fill_time(
         "the scan."
     )
     return filled, n_b0
+
+
+def plan_length(bvals: Sequence[float], volumes: int) -> tuple[list[PlannedShell], int]:
+    """Plan up to so many volumes as --minutes does, at lower orders if need be."""
+    shells = plan_shells(None, bvals, None, "optimal")
+    budget = volumes - usual_n_b0(volumes)
+    orders = _orders_that_fit(shells, budget)
+    if orders is None:
+        raise AntipodalError(f"{volumes} volumes are too few for these shells.")
+    filled = share_out(plan_shells(orders, bvals, None, "optimal"), budget)
+    return filled, b0s_for(sum(shell.n_directions for shell in filled))
 
 
 def share_out(

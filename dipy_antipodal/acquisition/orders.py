@@ -14,8 +14,8 @@ from dipy_antipodal.sphere.harmonics import (
 )
 from dipy_antipodal.sphere.rings import Rings
 
-EXACT_DEGREES = 5e-6
-"""Directions written with 8 decimals are on their rings; with 6 they are not."""
+EXACT_DEGREES = 1e-3
+"""Directions are on their rings with the 6 decimals of a scanner's file, not with 4."""
 NEAR_DEGREES = 5.0
 """Further off than this, a table is not called a ring scheme at all."""
 

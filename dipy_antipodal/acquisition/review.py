@@ -213,6 +213,17 @@ def table_findings(
     return findings
 
 
+def note_on_rings(verdict: TableVerdict) -> str | None:
+    """Say what losing a volume costs, if any shell lies on the rings."""
+    if not any(shell.ring_scheme for shell in verdict.shells):
+        return None
+    return (
+        "The rings have no direction to spare, by design. If a volume is lost, a plain "
+        "fit of its shell drops by one even order. A preset or --smooth joint keeps "
+        "the order, and loses only that volume's share of the data."
+    )
+
+
 def name_volumes(volumes: Sequence[int]) -> str:
     """Name volumes in a sentence, and cut a long list short."""
     listed = ", ".join(map(str, volumes[:_MOST_LISTED]))
@@ -281,7 +292,7 @@ def _order_findings(name: str, shell: ShellVerdict, b_is_known: bool) -> Iterato
         )
     order = shell.default_order
     row = rows.get(order)
-    if row is None:
+    if row is None or shell.ring_scheme:  # `note_on_rings` speaks of those
         return
     if (row.gain_after_loss or np.inf) > WELL_CONDITIONED_GAIN:
         count = max(shell.distinct, n_coefficients(order) + SPARE_ADVISED)

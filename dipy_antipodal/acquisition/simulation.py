@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 WHITE_MATTER = (1.7e-3, 0.3e-3)
 """Axial and radial diffusivity, mm^2/s."""
+GREY_MATTER = (0.95e-3, 0.75e-3)
 
 
 @dataclass
@@ -46,8 +47,8 @@ def mixed_brain(rng: np.random.Generator, count: int) -> Tissue:
     """White matter (the first 40%), grey matter (45%) and CSF, brighter in turn."""
     tissue = crossings(rng, count)
     kind = np.searchsorted([0.4, 0.85], np.arange(count) / count, side="right")
-    tissue.axial = np.array([1.7e-3, 0.95e-3, 3e-3])[kind, None]
-    tissue.radial = np.array([0.3e-3, 0.75e-3, 3e-3])[kind, None]
+    diffusivities = np.array([WHITE_MATTER, GREY_MATTER, (3e-3, 3e-3)])
+    tissue.axial, tissue.radial = diffusivities[kind].T[..., None]
     tissue.weights *= np.array([1, 1.3, 2.5])[kind, None]
     return tissue
 

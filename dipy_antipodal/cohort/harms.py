@@ -153,7 +153,7 @@ def _outliers(entry: Entry) -> list[Harm]:
         if usual is None or value is None:
             continue
         cause = measure.if_high if value > usual else measure.if_low
-        text = f"{measure.heading}: {value:.3g}, where {usual:.3g} is usual. {cause}"
+        text = f"{measure.heading}: {value:.4g}, where {usual:.4g} is usual. {cause}"
         excess = abs(value - usual) / (measure.least_difference * usual or 1)
         harms.append(Harm(20 + 5 * min(excess, 8), text))
     return harms

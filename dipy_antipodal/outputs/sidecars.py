@@ -56,6 +56,10 @@ def write_sidecars(plan: Plan, run: Run) -> None:
         if file.kind != "sh":
             content = file.source_keys(run) | _describe_image(file, run) | shared
             content["Model"]["Parameters"].pop("Prior", None)
+            if (
+                file.step and not file.for_new_responses()
+            ):  # the figures of its own step
+                content |= _rounded(run.learnt.state.records[file.step].facts)
             content["Record"] = name_from(file.sidecar, plan.records[file.shell or 0])
             write_json(run.staging[file.sidecar], content)
 

@@ -19,7 +19,7 @@ from dipy_antipodal.acquisition.table import Table, checked_directions
 from dipy_antipodal.estimators.auto import SignalPrior
 from dipy_antipodal.estimators.interface import Prior, Settings, Smoothing
 from dipy_antipodal.estimators.joint.prior import JointPrior
-from dipy_antipodal.messages import AntipodalError, collect, counted, is_level
+from dipy_antipodal.messages import AntipodalError, collect, counted, is_level, listed
 from dipy_antipodal.pickling import pickled_by_public_name
 from dipy_antipodal.reconst.arrays import pick_voxels, serve_array
 from dipy_antipodal.reconst.driver import (
@@ -28,6 +28,7 @@ from dipy_antipodal.reconst.driver import (
     make_design,
     pools_shells,
 )
+from dipy_antipodal.reconst.shell_choice import make_designs
 from dipy_antipodal.scan.design import Design
 from dipy_antipodal.scan.scan import Scan
 from dipy_antipodal.scan.voxels import BLOCK, slabs_of
@@ -156,7 +157,7 @@ class AntipodalModel(SphHarmModel):
 
 @pickled_by_public_name
 class OptimalAntipodalSHModel(AntipodalModel):
-    """Spherical harmonics of the signal on one shell.
+    """Spherical harmonics of the signal on each shell.
 
     A ring scheme is recognised from the table and solved by its exact transform.
     Any other table is solved by least squares on the measured directions.
@@ -173,7 +174,9 @@ class OptimalAntipodalSHModel(AntipodalModel):
         well-conditioned one up to 8. Under ``"joint"`` it is at least 8 by default,
         however few the directions.
     shell : float, optional
-        The b-value to fit. Needed if the table has several shells.
+        The b-value to fit. Without it, every shell is fitted, as by the command. The
+        fit's ``for_shell`` and ``shells`` then give each one's coefficients, and
+        `sh_order_max` is a cap.
     shell_tolerance : float, optional
         Start a new shell at each gap between b-values that is wider than this. By
         default the gap depends on b and on how much b varies.
@@ -199,6 +202,9 @@ class OptimalAntipodalSHModel(AntipodalModel):
         The order in use, with K coefficients.
     shell : int
         The b-value in use.
+    shells : tuple of int
+        All that are fitted. If these are several and no `shell` was chosen, the other
+        attributes are those of each shell's own model, ``fit.for_shell(b).model``.
     noise_gain : float
         Noise in the unsmoothed fit relative to an ideal design; 1 is the floor. It is
         infinite if the directions alone do not determine the coefficients.
@@ -248,6 +254,8 @@ class OptimalAntipodalSHModel(AntipodalModel):
     True
     """
 
+    _has_several = False  # whether it is for several shells, and none in particular
+
     def __init__(
         self,
         gtab: GradientTable,
@@ -264,6 +272,10 @@ class OptimalAntipodalSHModel(AntipodalModel):
         settings = Settings(sh_basis, smooth, bool(normalize), odf_type, bool(spatial))
         self._begin(gtab, settings, shell_tolerance)
         table = self._table
+        if shell is None and len(find_shells(table)) > 1:
+            self._designs = make_designs(table, settings, [], sh_order_max)
+            self._has_several = len(self._designs) > 1
+            return
         shells = [select_shell(table, shell)]
         if pools_shells(self._settings):
             first = shells[0].volumes[0]
@@ -275,6 +287,8 @@ class OptimalAntipodalSHModel(AntipodalModel):
         self._design.announce()
 
     def __repr__(self) -> str:
+        if self._has_several:
+            return f"<{type(self).__name__} of {self._subject}{self._options_text()}>"
         directions = counted(len(self._design.shell.volumes), "direction")
         return (
             f"<{type(self).__name__} of {self._subject}, "
@@ -283,11 +297,25 @@ class OptimalAntipodalSHModel(AntipodalModel):
 
     @property
     def _subject(self) -> str:
-        return f"order {self.sh_order_max} at b = {self.shell}"
+        designs = self._designs if self._has_several else self._designs[:1]
+        return ", ".join(f"order {d.order} at b = {d.shell.b}" for d in designs)
 
     @property
     def _design(self) -> Design:
+        self._need_one_shell()
         return self._designs[0]
+
+    def _need_one_shell(self) -> None:
+        if self._has_several:
+            raise AntipodalError(
+                f"This differs between the shells at b = {listed(self.shells)}. Choose "
+                f"one with fit.for_shell({self.shells[-1]}), or give the model shell=."
+            )
+
+    @property
+    def shells(self) -> tuple[int, ...]:
+        """The b-values that are fitted, rising."""
+        return tuple(sorted(design.shell.b for design in self._designs))
 
     @property
     def method(self) -> str:
@@ -363,10 +391,6 @@ class OptimalAntipodalSHModel(AntipodalModel):
         def shaped(values: np.ndarray | None) -> np.ndarray | None:
             return None if values is None else voxels.reshape(values)
 
-        estimator = fitter.estimators[0]
-        sigma_used = (
-            voxels.noise_map if noise.source == "map" else estimator.sigma.level
-        )
         first, *others = (
             OptimalAntipodalSHFit(
                 self._for_design(design),
@@ -375,11 +399,14 @@ class OptimalAntipodalSHModel(AntipodalModel):
                 b0=shaped(fitted.b0),
                 csa=shaped(fitted.csa),
                 fitted_b0=shaped(fitted.fitted_b0),
-                prior=estimator.prior,
-                sigma=sigma_used,
+                prior=one.prior,
+                sigma=voxels.noise_map if noise.source == "map" else one.sigma.level,
             )
-            for design, fitted in zip(self._designs, results, strict=True)
+            for design, fitted, one in zip(
+                self._designs, results, fitter.estimators, strict=True
+            )
         )
+        first.model = self
         return first._beside(others)
 
     def predict(
@@ -428,7 +455,10 @@ class OptimalAntipodalSHModel(AntipodalModel):
         self, designs: list[Design], gtab: GradientTable | None
     ) -> SignalPredictor:
         """Prepare to predict a table, or refuse if it has none of these shells."""
-        table = table_to_predict(self.gtab if gtab is None else gtab, self._design)
+        where = self.gtab if gtab is None else gtab
+        if not hasattr(where, "bvals"):
+            self._need_one_shell()
+        table = table_to_predict(where, designs[0])
         predictor = SignalPredictor(designs, table, self.sh_basis)
         if predictor.unknown[~table.is_b0].all() and not table.is_b0.all():
             shells = " and ".join(sorted((str(d.shell.b) for d in designs), key=int))
@@ -440,12 +470,15 @@ class OptimalAntipodalSHModel(AntipodalModel):
 
     def _for_design(self, design: Design) -> "OptimalAntipodalSHModel":
         """Return the model of one of the shells that are fitted together."""
-        if design is self._design:
+        if design is self._designs[0] and not self._has_several:
             return self
         model = object.__new__(type(self))
         model.__dict__.update(vars(self))
         model.cache_clear()
+        model._has_several = False
         model._designs = sorted(self._designs, key=lambda other: other is not design)
+        if not pools_shells(self._settings):
+            model._designs = [design]
         return model
 
 
@@ -457,11 +490,12 @@ class OptimalAntipodalSHFit(SphHarmFit):
     ----------
     shm_coeff : ndarray, shape (..., K)
         The **signal's** coefficients, as ``sf_to_sh`` and ``amp2sh`` give them.
-        DIPY's own fits keep an ODF under this name; ours is in `odf_coeff`.
+        DIPY's own fits keep an ODF under this name; ours is in `odf_coeff`. A fit of
+        several shells has them under `for_shell` and `shells`.
     b0 : ndarray of shape (...), or None
         The mean b0, if the table has any.
     prior : SignalPrior, JointPrior or None
-        The prior that was learnt or given.
+        The prior that was learnt or given. Under "auto", each shell has its own.
     sigma : float, ndarray of shape (...), or None
         The noise level of the Rician correction, estimated or given.
 
@@ -500,7 +534,7 @@ class OptimalAntipodalSHFit(SphHarmFit):
         self.sigma = sigma
         self._csa = csa
         self._fitted_b0 = fitted_b0
-        self._other_shells: tuple[OptimalAntipodalSHFit, ...] = ()  # under "joint"
+        self._other_shells: tuple[OptimalAntipodalSHFit, ...] = ()  # fitted with it
 
     def __repr__(self) -> str:
         return self.model._repr_of(self)
@@ -526,7 +560,7 @@ class OptimalAntipodalSHFit(SphHarmFit):
     def __getitem__(self, index: Any) -> "OptimalAntipodalSHFit":
         return type(self)(
             self.model,
-            pick_voxels(self.shm_coeff, index, slice(None)),
+            pick_voxels(self._shm_coef, index, slice(None)),
             pick_voxels(self.mask, index),
             b0=pick_voxels(self.b0, index),
             csa=pick_voxels(self._csa, index, slice(None)),
@@ -535,8 +569,25 @@ class OptimalAntipodalSHFit(SphHarmFit):
             sigma=pick_voxels(self.sigma, index),
         )._beside(other[index] for other in self._other_shells)
 
+    @property
+    def shm_coeff(self) -> np.ndarray:
+        """The signal's coefficients, shape (..., K)."""
+        self.model._need_one_shell()
+        return np.asarray(self._shm_coef)
+
+    @property
+    def shells(self) -> dict[int, "OptimalAntipodalSHFit"]:
+        """The fit of each shell, by its b-value, rising."""
+        own = self._beside(())
+        own.model = self.model._for_design(self.model._designs[0])
+        fits = sorted([own, *self._other_shells], key=lambda fit: fit.model.shell)
+        return {
+            fit.model.shell: fit._beside(other for other in fits if other is not fit)
+            for fit in fits
+        }
+
     def for_shell(self, b: float) -> "OptimalAntipodalSHFit":
-        """Return another shell's fit, which ``smooth="joint"`` has made already.
+        """Return the fit of one of the `shells`.
 
         Parameters
         ----------
@@ -548,13 +599,13 @@ class OptimalAntipodalSHFit(SphHarmFit):
         OptimalAntipodalSHFit
             Its ``model`` is that shell's.
         """
+        shells = self.shells
         wanted = select_shell(self.model._table, b).volumes[0]
-        fits = [self._beside(()), *self._other_shells]
-        for fit in fits:
+        for fit in shells.values():
             if fit.model._design.shell.volumes[0] == wanted:
-                return fit._beside(other for other in fits if other is not fit)
+                return fit
         raise AntipodalError(
-            f"The fit describes b = {self.model.shell} only. Use smooth='joint' to fit "
+            f"The fit describes b = {listed(shells)} only. Leave shell= out to fit "
             f"every shell at once, or make a model with shell={b:g}."
         )
 
@@ -574,6 +625,7 @@ class OptimalAntipodalSHFit(SphHarmFit):
         As in DIPY, it is the ODF of the signal over its mean b0, whatever
         ``normalize`` is. Only a table without b0s leaves it in the data's units.
         """
+        self.model._need_one_shell()
         if self._csa is not None:
             return self._csa
         return qball(self.shm_coeff, None if self.model.normalize else self.b0)
@@ -615,14 +667,14 @@ class OptimalAntipodalSHFit(SphHarmFit):
         -------
         ndarray, shape (..., n)
             NaN at volumes that the fit knows nothing of: b0s if none was measured, and
-            other shells, except for the measured ones under ``smooth="joint"``. That
-            also fits the b0s, which are otherwise predicted as their mean.
+            shells that were not fitted. ``smooth="joint"`` also fits the b0s, which
+            are otherwise predicted as their mean.
         """
         model = self.model
         check_s0(S0, self.shape)
         fits = (self, *self._other_shells)
-        predictor = model._predictor([fit.model._design for fit in fits], gtab)
-        coeffs = [fit.shm_coeff for fit in fits]
+        predictor = model._predictor([fit.model._designs[0] for fit in fits], gtab)
+        coeffs = [fit._shm_coef for fit in fits]
         signal = predictor(coeffs, self.b0, self._fitted_b0, model.normalize)
         if self.b0 is None:
             if S0 is not None:

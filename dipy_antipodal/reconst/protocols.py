@@ -1,90 +1,85 @@
 """What one gradient table loses against another, in a simulation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable
-from dipy.data import default_sphere
 
-from dipy_antipodal.acquisition import simulation
-from dipy_antipodal.acquisition.counts import duration_text
+from dipy_antipodal.acquisition.counts import duration_text, plan_length
+from dipy_antipodal.acquisition.generate import design_table
 from dipy_antipodal.acquisition.shells import Shell, find_shells
-from dipy_antipodal.acquisition.simulation import Tissue, relative_error
 from dipy_antipodal.acquisition.table import Table
-from dipy_antipodal.messages import AntipodalError, collect, is_level
+from dipy_antipodal.messages import AntipodalError, collect, is_level, share_messages
 from dipy_antipodal.pickling import pickled_by_public_name
-from dipy_antipodal.reconst.fod_model import AntipodalFODModel
-from dipy_antipodal.reconst.model import OptimalAntipodalSHFit, OptimalAntipodalSHModel
-from dipy_antipodal.scan.rician import rician_excess, rician_variance
-from dipy_antipodal.sphere.peaks import FibrePeaks
+from dipy_antipodal.reconst.trials import TISSUES, TensorErrors, Trial
 
-_N_VOXELS = 4000
-_N_DECONVOLVED = 1000
-_N_ORIENTATIONS = 300
-_DIPY_WEIGHT = 0.006
-_DIPY_ORDER = 8
-_LEAST_FIBRE = 0.25  # of a voxel. A smaller one is not looked for.
-_LEAST_PEAK = 0.1
+Row = dict[str, Any]
 
-_HEADINGS = (
+MOST_VOLUMES = 400
+MOST_SHELLS = 6
+
+_N_LENGTHS = 6  # on a curve
+_BEYOND = 1.4  # by this factor, a curve reaches past the shortest and the longest table
+
+_SIGNAL_HEADINGS = "table b volumes time plain DIPY joint fibres spread"
+_TENSOR_HEADINGS = (
     "table",
-    "b",
-    "volumes",
-    "time",
-    "plain",
-    "DIPY",
-    "joint",
-    "fibres",
-    "spread",
+    "SNR",
+    "tissue",
+    "FA bias",
+    "scatter",
+    "MD bias",
+    "scatter",
 )
-_LEGEND = """\
-This is a simulation of crossing fibres at a b0 SNR of {snr:g}. Its voxels are more
-alike than a brain's, which favours the joint fit.
+_SIGNAL_LEGEND = """\
+This is a simulation of crossing fibres. Its voxels are more alike than a brain's, which
+favours the joint fit.
   plain, DIPY, joint  the signal's error without smoothing, with DIPY's default weight,
                       and with --smooth joint
   fibres              the error of the fibres' directions, from all shells together
   spread              how much the plain error varies as a crossing is turned"""
-
-
-class ShellScore(NamedTuple):
-    """One shell of one table. `TableComparison` describes the fields."""
-
-    table: str
-    b: int
-    volumes: int
-    total_volumes: int
-    seconds: float | None
-    plain_error: float
-    dipy_error: float
-    joint_error: float
-    fibre_degrees: float | None
-    orientation_spread: float
+_TENSOR_LEGEND = """\
+These are one voxel's errors under the fit of --out_tensor, at that SNR of a b0. White
+matter has an FA of 0.80, and grey matter of 0.14. A region's mean keeps the bias, but
+its scatter falls with the square root of its voxels."""
 
 
 @pickled_by_public_name
 @dataclass(frozen=True, repr=False)
 class TableComparison:
-    """What `compare_tables` returns. It prints as a table.
+    """What `compare_tables` returns. It prints as two tables.
 
     Attributes
     ----------
-    snr : float
-        The simulated signal-to-noise ratio of a b0.
+    snr : float or list of float
+        The simulated signal-to-noise ratio of a b0: one for all tables, or each one's.
     rows : list of dict
         One for each shell of each table, with these keys:
 
         - ``table`` and ``b`` name it, and ``volumes`` counts its volumes.
-        - ``total_volumes`` and ``seconds`` are the whole table's. The time is None
-          without a TR.
         - ``plain_error``, ``dipy_error`` and ``joint_error`` are the signal's RMS error
           over the sphere, as a share of its RMS: without smoothing, with DIPY's default
           weight at order 8, and with ``smooth="joint"``.
-        - ``fibre_degrees`` is the mean angle from a fibre to the nearest peak of the
-          fibre ODF, from the joint fit of all the table's shells.
         - ``orientation_spread`` is the standard deviation of the plain fit's error as a
           crossing is turned, over its mean.
+
+        The other keys are the whole table's, and None where they do not apply:
+
+        - ``snr``, ``total_volumes``, and the ``seconds`` that those take.
+        - ``fibre_degrees`` is the mean angle from a fibre to the nearest peak of the
+          fibre ODF, from the joint fit of all the table's shells.
+        - ``wm_fa_bias`` and ``wm_fa_scatter`` are the mean and the standard deviation
+          of the error of FA in one voxel of white matter. ``wm_md_bias`` and
+          ``wm_md_scatter`` are those of MD, as shares of it. The same four keys with
+          ``gm`` are for grey matter.
+    curves : list of list of dict
+        If they were asked for, the generator's designs of several lengths, for each
+        table's b-values, SNR and TR. Each has the whole table's keys, and the
+        ``joint_error`` of its highest shell.
 
     Examples
     --------
@@ -93,52 +88,93 @@ class TableComparison:
     table  b  volumes  time  plain  DIPY  joint  fibres  spread
     """
 
-    snr: float
-    rows: list[dict[str, Any]]
+    snr: float | list[float]
+    rows: list[Row]
+    curves: list[list[Row]] = field(default_factory=list)
 
     def __repr__(self) -> str:
-        cells = [_HEADINGS, *(_as_text(ShellScore(**row)) for row in self.rows)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-        return "\n".join([*lines, "", _LEGEND.format(snr=self.snr)])
+        signal = _aligned([_SIGNAL_HEADINGS.split(), *map(_signal_cells, self.rows)])
+        tensors = [
+            _tensor_cells(row, tissue)
+            for row in highest_shells(self.rows)
+            for tissue in TISSUES
+            if row.get("wm_fa_bias") is not None
+        ]
+        parts = [signal, _SIGNAL_LEGEND]
+        if tensors:
+            parts += [_aligned([_TENSOR_HEADINGS, *tensors]), _TENSOR_LEGEND]
+        return "\n\n".join(parts)
 
 
-def _as_text(score: ShellScore) -> tuple[str, ...]:
-    errors = (score.plain_error, score.dipy_error, score.joint_error)
-    return (
-        score.table,
-        str(score.b),
-        f"{score.volumes} of {score.total_volumes}",
-        "-" if score.seconds is None else duration_text(1, score.seconds),
-        *(f"{error:.1%}" for error in errors),
-        "-" if score.fibre_degrees is None else f"{score.fibre_degrees:.1f} deg",
-        f"{score.orientation_spread:.1%}",
-    )
+def highest_shells(rows: list[Row]) -> list[Row]:
+    """Return the last row of each table."""
+    return [
+        row
+        for row, following in zip(rows, [*rows[1:], None], strict=False)
+        if not following
+        or following["table"] != row["table"]
+        or following["b"] <= row["b"]
+    ]
+
+
+def _aligned(cells: list[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _signal_cells(row: Row) -> list[str]:
+    seconds, degrees = row["seconds"], row["fibre_degrees"]
+    return [
+        row["table"],
+        str(row["b"]),
+        f"{row['volumes']} of {row['total_volumes']}",
+        "-" if seconds is None else duration_text(1, seconds),
+        *(f"{row[f'{fit}_error']:.1%}" for fit in ("plain", "dipy", "joint")),
+        "-" if degrees is None else f"{degrees:.1f} deg",
+        f"{row['orientation_spread']:.1%}",
+    ]
+
+
+def _tensor_cells(row: Row, tissue: str) -> list[str]:
+    errors = TensorErrors(*(row[f"{tissue}_{name}"] for name in TensorErrors._fields))
+    return [
+        row["table"],
+        f"{row['snr']:g}",
+        {"wm": "white", "gm": "grey"}[tissue],
+        f"{errors.fa_bias:+z.3f}",
+        f"{errors.fa_scatter:.3f}",
+        f"{errors.md_bias:+z.1%}",
+        f"{errors.md_scatter:.1%}",
+    ]
 
 
 def compare_tables(
     tables: Sequence[GradientTable],
-    snr: float = 30,
+    snr: float | Sequence[float] = 30,
     *,
     tr: float | Sequence[float | None] | None = None,
     names: Sequence[str] | None = None,
+    curves: bool = False,
 ) -> TableComparison:
     """Say how accurate a scan would be on each of some gradient tables.
 
-    Every table measures the same simulated voxels, each with two crossing fibres, under
-    Rician noise. The simulation is seeded, and takes a few seconds for each table. Its
-    voxels are more alike than a brain's, which favours the joint fit.
+    Every table measures the same simulated voxels under Rician noise. For the signal
+    and the fibres, each voxel has two fibres that cross. For FA and MD, it is one
+    tensor of white or of grey matter, so their bias is that of the noise alone. The
+    simulation is seeded, and takes a few seconds for each table.
 
     Parameters
     ----------
     tables : sequence of GradientTable
-        They may have any shells, and need not lie on the rings.
-    snr : float, optional
-        The signal-to-noise ratio of one b0 volume, which is the same for all tables.
+        Each has up to 400 volumes on up to 6 shells, which need not lie on the rings.
+    snr : float or sequence of float, optional
+        The signal-to-noise ratio of one b0 volume, for all tables or for each.
     tr : float or sequence of float, optional
         The seconds that one volume takes, for all tables or for each.
     names : sequence of str, optional
         What to call the tables. By default they are numbered from 1.
+    curves : bool, optional
+        Also score the generator's designs of several lengths, for each table.
 
     Returns
     -------
@@ -148,100 +184,118 @@ def compare_tables(
     --------
     >>> from dipy_antipodal import antipodal_gradient_table, compare_tables
     >>> (row,) = compare_tables([antipodal_gradient_table(4, 1000)], tr=4).rows
-    >>> row["seconds"], row["joint_error"] < row["plain_error"]
-    (64.0, True)
+    >>> row["seconds"], round(row["wm_fa_scatter"], 2)
+    (64.0, 0.03)
     """
     if not isinstance(tables, Sequence) or not tables:
         raise AntipodalError("tables must be a list of gradient tables.")
-    if not (is_level(snr) and snr >= 1):
-        raise AntipodalError(f"snr must be a number of at least 1; got {snr!r}.")
-    times = list(tr) if isinstance(tr, Sequence) else [tr] * len(tables)
+    ratios = _for_each("snr", snr, len(tables))
+    times = _for_each("tr", tr, len(tables))
     names = [str(n + 1) for n in range(len(tables))] if names is None else names
-    if not len(times) == len(names) == len(tables):
-        raise AntipodalError(f"Give a tr and a name for each of {len(tables)} tables.")
+    if len(names) != len(tables):
+        raise AntipodalError(f"Give a name for each of the {len(tables)} tables.")
+    if not all(is_level(ratio) and ratio >= 1 for ratio in ratios):
+        raise AntipodalError(f"snr must be a number of at least 1; got {snr!r}.")
     if not all(time is None or (is_level(time) and time > 0) for time in times):
         raise AntipodalError(f"tr must be a time in seconds; got {tr!r}.")
+    for gtab, name in zip(tables, names, strict=True):
+        _check_size(Table.from_gtab(gtab), name)
 
-    tissue = simulation.crossings(np.random.default_rng(0), _N_VOXELS)
-    rows = []
-    for gtab, name, time in zip(tables, names, times, strict=True):
-        with collect():  # the advice of a fit is no part of the comparison
-            scores = _score_table(gtab, name, time, tissue, snr)
-        rows += [score._asdict() for score in scores]
-    return TableComparison(float(snr), rows)
+    ratios = list(map(float, ratios))
+    lengths = [len(gtab.bvals) for gtab in tables]
+
+    def score(gtab: GradientTable, name: str, snr: float, tr: float | None) -> _Scored:
+        trial = Trial(gtab, snr)
+        whole = {"table": name} | _whole_row(trial, snr, tr)
+        rows = [whole | _shell_row(trial, shell) for shell in trial.shells]
+        return _Scored(trial, rows)
+
+    # The advice of a fit is no part of the comparison.
+    with collect(), ThreadPoolExecutor(2, initializer=share_messages()) as pool:
+        scored = list(pool.map(score, tables, names, ratios, times))
+        firsts = {one.protocol: one for one in reversed(scored)} if curves else {}
+        found = pool.map(partial(_curve, lengths=lengths), firsts.values())
+        by_protocol = dict(zip(firsts, found, strict=True))
+    return TableComparison(
+        ratios if len(set(ratios)) > 1 else ratios[0],
+        [row for one in scored for row in one.rows],
+        [by_protocol[one.protocol] for one in scored if curves],
+    )
 
 
-def _score_table(
-    gtab: GradientTable, name: str, tr: float | None, tissue: Tissue, snr: float
-) -> list[ShellScore]:
-    table = Table.from_gtab(gtab)
-    shells = find_shells(table)
-    signal = tissue.signal(table.bvals, table.bvecs)
-    data = simulation.add_noise(np.random.default_rng(1), signal, 1 / snr)
-    data = data.astype(np.float32)
-    joint = OptimalAntipodalSHModel(gtab, shell=shells[-1].b, smooth="joint").fit(data)
-    degrees = _fibre_error(gtab, data, tissue, joint)
+class _Scored(NamedTuple):
+    trial: Trial
+    rows: list[Row]
 
-    def error(fit: OptimalAntipodalSHFit, shell: Shell) -> float:
-        truth = tissue.signal(shell.bvals.mean(), default_sphere.vertices)
-        return relative_error(fit.predict(default_sphere), truth)
+    @property
+    def protocol(self) -> tuple:
+        """All that its curve hangs on: the SNR, the TR and the b-values."""
+        first = self.rows[0]
+        tr = first["seconds"] and round(first["seconds"] / first["total_volumes"], 6)
+        return first["snr"], tr, *(round(row["b"], -1) for row in self.rows)
 
-    scores = []
-    for shell in shells:
-        plain = OptimalAntipodalSHModel(gtab, shell=shell.b)
-        dipy = OptimalAntipodalSHModel(
-            gtab, _DIPY_ORDER, shell=shell.b, smooth=_DIPY_WEIGHT
+
+def _for_each(name: str, given: Any, count: int) -> list[Any]:
+    values = list(given) if np.ndim(given) else [given]
+    if len(values) not in (1, count):
+        raise AntipodalError(
+            f"Give one {name} for all tables, or one for each of the {count}; got "
+            f"{len(values)}."
         )
-        scores.append(
-            ShellScore(
-                name,
-                shell.b,
-                len(shell.volumes),
-                table.n_volumes,
-                None if tr is None else float(tr * table.n_volumes),
-                error(plain.fit(data), shell),
-                error(dipy.fit(data), shell),
-                error(joint.for_shell(shell.b), shell),
-                degrees,
-                _orientation_spread(plain, table, shell, 1 / snr),
-            )
-        )
-    return scores
+    return values * (count // len(values))
 
 
-def _fibre_error(
-    gtab: GradientTable, data: np.ndarray, tissue: Tissue, joint: OptimalAntipodalSHFit
-) -> float | None:
-    """Return the mean angle from each large fibre to its nearest peak, in degrees."""
-    axial, radial = simulation.WHITE_MATTER
-    assert joint.prior is not None
-    some = slice(_N_DECONVOLVED)
-    try:
-        model = AntipodalFODModel(
-            gtab, ([axial, radial, radial], 1), smooth=joint.prior
-        )
-        odfs = model.fit(data[some]).shm_coeff
-    except AntipodalError:  # the table has too few directions for fibres
-        return None
-    peaks = np.nan_to_num(FibrePeaks(model.sh_order_max, model.sh_basis)(odfs.T))
-    heights = np.linalg.norm(peaks, axis=2, keepdims=True)
-    is_peak = heights > _LEAST_PEAK * heights[:, :1]
-    directions = peaks / np.where(is_peak, heights, np.inf)
-    cosines = np.abs(tissue.axes[some] @ directions.swapaxes(1, 2)).max(axis=2)
-    angles = np.degrees(np.arccos(np.minimum(cosines, 1)))
-    return float(angles[tissue.weights[some] > _LEAST_FIBRE].mean())
+def _check_size(table: Table, name: str) -> None:
+    if table.n_volumes > MOST_VOLUMES:
+        size = f"{table.n_volumes} volumes"
+    elif (n_shells := len(find_shells(table))) > MOST_SHELLS:
+        size = f"{n_shells} shells"
+    else:
+        return
+    raise AntipodalError(
+        f"Table {name} has {size}. A comparison takes up to {MOST_VOLUMES} volumes on "
+        f"up to {MOST_SHELLS} shells."
+    )
 
 
-def _orientation_spread(
-    plain: OptimalAntipodalSHModel, table: Table, shell: Shell, sigma: float
-) -> float:
-    """Turn one crossing. The fit is linear, so its error needs no random noise."""
-    rng = np.random.default_rng(2)
-    turned = simulation.crossings(rng, _N_ORIENTATIONS, (60, 60), (0.5, 0.5))
-    signal = turned.signal(table.bvals, table.bvecs)
-    operator = plain.fit(np.eye(table.n_volumes)).predict(default_sphere)
-    truth = turned.signal(shell.bvals.mean(), default_sphere.vertices)
-    bias = (signal + rician_excess(signal, sigma)) @ operator - truth
-    noise = rician_variance(signal, sigma) @ np.mean(operator**2, axis=1)
-    errors = np.sqrt(np.mean(bias**2, axis=1) + noise)
-    return float(errors.std() / errors.mean())
+def _whole_row(trial: Trial, snr: float, tr: float | None) -> Row:
+    count = trial.table.n_volumes
+    row: Row = {
+        "snr": snr,
+        "total_volumes": count,
+        "seconds": None if tr is None else float(tr * count),
+        "fibre_degrees": trial.fibre_degrees(),
+    }
+    for tissue in TISSUES:
+        errors = trial.tensor_errors(tissue)
+        for name in TensorErrors._fields:
+            row[f"{tissue}_{name}"] = errors and getattr(errors, name)
+    return row
+
+
+def _shell_row(trial: Trial, shell: Shell) -> Row:
+    return {
+        "b": shell.b,
+        "volumes": len(shell.volumes),
+        "plain_error": trial.plain_error(shell),
+        "dipy_error": trial.dipy_error(shell),
+        "joint_error": trial.joint_error(shell),
+        "orientation_spread": trial.orientation_spread(shell),
+    }
+
+
+def _curve(given: _Scored, lengths: list[int]) -> list[Row]:
+    """Score our designs for a table's b-values. Its prior serves them all."""
+    snr, tr, *bvals = given.protocol
+    spread = np.geomspace(min(lengths) / _BEYOND, max(lengths) * _BEYOND, _N_LENGTHS)
+    rows = {}
+    for length in np.rint(spread).astype(int).tolist():
+        try:
+            shells, n_b0 = plan_length(bvals, length)
+            gtab = design_table(shells, n_b0, "optimal", "scan").to_gtab()
+            trial = Trial(gtab, snr, given.trial.prior)
+        except AntipodalError:  # too short, or shells that the generator does not make
+            continue
+        error = {"joint_error": trial.joint_error(trial.shells[-1])}
+        rows[len(gtab.bvals)] = _whole_row(trial, snr, tr) | error
+    return list(rows.values())

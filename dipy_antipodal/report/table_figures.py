@@ -11,6 +11,22 @@ from matplotlib.patches import Circle
 from dipy_antipodal.acquisition.shells import Shell
 from dipy_antipodal.report.figures import PAGE_INCHES
 
+Row = dict[str, Any]
+
+# Each panel's title and unit, by its key in a comparison's rows.
+_ERRORS = {
+    "wm_fa_scatter": ("White matter: scatter of FA", 1),
+    "wm_fa_bias": ("bias of FA", 1),
+    "wm_md_scatter": ("scatter of MD, %", 100),
+    "wm_md_bias": ("bias of MD, %", 100),
+    "fibre_degrees": ("Fibres' directions, degrees", 1),
+    "gm_fa_scatter": ("Grey matter: scatter of FA", 1),
+    "gm_fa_bias": ("bias of FA", 1),
+    "gm_md_scatter": ("scatter of MD, %", 100),
+    "gm_md_bias": ("bias of MD, %", 100),
+    "joint_error": ("Joint fit of the top shell, %", 100),
+}
+
 
 def scheme_figure(
     shells: list[Shell], draw_below: Callable[[list[Axes]], None] | None = None
@@ -67,24 +83,41 @@ def _draw_hemisphere(axes: Axes, side: int) -> None:
     axes.axis("off")
 
 
-def protocols_figure(rows: list[dict[str, Any]]) -> Figure:
-    """Draw the errors in the `rows` of a comparison of tables."""
-    figure = Figure(figsize=(PAGE_INCHES, 1.6 + 0.6 * len(rows)), layout="constrained")
-    signal, fibres = figure.subplots(1, 2, width_ratios=[2, 1], sharey=True)
-    places = np.arange(len(rows))
-    fits = {
-        "plain_error": "plain",
-        "dipy_error": "DIPY's default",
-        "joint_error": "joint",
-    }
-    for offset, (key, label) in zip((-0.27, 0, 0.27), fits.items(), strict=True):
-        signal.barh(
-            places + offset, [100 * row[key] for row in rows], 0.25, label=label
-        )
-    fibres.barh(places, [row["fibre_degrees"] or 0 for row in rows], 0.5, color="C2")
-    labels = [f"{r['table']}\n{r['volumes']} at b = {r['b']}" for r in rows]
-    signal.set_yticks(places, labels, parse_math=False)
-    signal.set(xlabel="simulated error of the signal, %", ylim=(len(rows) - 0.5, -0.5))
-    fibres.set(xlabel="of the fibres' directions, degrees")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+def protocols_figure(tables: list[Row], curves: list[list[Row]]) -> Figure:
+    """Draw each error against the scan time, for some tables and the curve of each."""
+    is_timed = all(row["seconds"] is not None for row in tables)
+
+    def length(row: Row) -> float:
+        return float(row["seconds"] / 60 if is_timed else row["total_volumes"])
+
+    figure = Figure(figsize=(12, 6.2 + 0.2 * len(tables)), layout="constrained")
+    grid = figure.subplots(2, 5, sharex=True)
+    for axes, (key, (title, scale)) in zip(grid.flat, _ERRORS.items(), strict=True):
+        for number, (row, curve) in enumerate(zip(tables, curves, strict=True)):
+            colour = f"C{number}"
+            values = scale * np.array([one[key] for one in (row, *curve)], float)
+            line = "0.5" if curves.count(curve) > 1 else colour
+            axes.plot(list(map(length, curve)), values[1:], color=line, linewidth=1.2)
+            label = f"{row['table']}, SNR {row['snr']:g}"
+            axes.plot(length(row), values[0], "o", color=colour, label=label, zorder=3)
+        axes.axhline(0, color="0.8", linewidth=0.8)
+        axes.set_title(title, fontsize=10)
+    # A bias matters only beside the scatter, so it must not be magnified.
+    for scatter, bias in grid[:, :4].reshape(4, 2):
+        reach = scatter.get_ylim()[1] / 4
+        low, high = bias.get_ylim()
+        bias.set_ylim(min(low, -reach), max(high, reach))
+    figure.supxlabel(
+        f"{'Scan time in minutes' if is_timed else 'Volumes'}. A line is this "
+        "package's design of each length, at a table's b-values and SNR.",
+        fontsize=10,
+    )
+    legend = figure.legend(
+        *grid[0, 0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=2,
+        frameon=False,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     return figure

@@ -19,6 +19,7 @@ from dipy_antipodal.acquisition.review import (
     TableVerdict,
     WholeVerdict,
     judge_table,
+    note_on_rings,
     protocol_advice,
 )
 from dipy_antipodal.acquisition.table import Table
@@ -102,24 +103,25 @@ class CheckOptions(TableOptions):
     against: Sequence[PathLike] | None = option(
         None,
         "Compare the table with these others, in any format: simulate a scan on each, "
-        "and print the errors of its signal and of its fibres. For a pair of FSL "
-        "files, name either one. --out_plot then draws the comparison.",
+        "and print the errors of its signal, its fibres, FA and MD. For a pair of FSL "
+        "files, name either one. --out_plot then draws them against the scan time.",
         COMPARING,
         metavar="TABLE",
         check=lambda names: [names] if isinstance(names, str | Path) else names,
         repeated="extend",
     )
-    snr: float | None = option(
+    snr: float | Sequence[float] | None = option(
         None,
-        "The signal-to-noise ratio of a b0 in that simulation. Without it, 30.",
+        "The signal-to-noise ratio of a b0 in that simulation: one for all tables, or "
+        "one for each in their order. Without it, 30.",
         COMPARING,
         metavar="N",
         serves=("against",),
     )
-    tr: float | None = option(
+    tr: float | Sequence[float] | None = option(
         None,
-        "The seconds that one volume takes, to give each table's scan time. Without "
-        "it, RepetitionTime is read from any JSON file beside a table.",
+        "The seconds that one volume takes, for all tables or for each. Without it, "
+        "RepetitionTime is read from any JSON file beside a table.",
         COMPARING,
         metavar="SECONDS",
         serves=("against",),
@@ -225,18 +227,19 @@ def run_check(options: CheckOptions) -> None:
         messages = [(level, text) for level, text in messages if level > logging.INFO]
     replay(messages)
     _refuse_unused_console(options, given, design, *rivals)
+    files: dict[Path, bytes] = {}
+    # First, since it may refuse a table that takes long to judge.
+    compared = [_comparison_section([given, *rivals], options, files)] if rivals else []
     sections = [_table_section(given)]
     if design:
         sections.append(_design_section(given.table, design.table))
-    files: dict[Path, bytes] = {}
     motion = None
     if data:
         found = _check_data(data, options, files)
         sections.append(_data_section(found.records))
         motion = found.get(Motion)
-    if rivals:
-        sections.append(_comparison_section([given, *rivals], options, files))
-    elif options.out_plot is not None:
+    sections += compared
+    if options.out_plot is not None and not rivals:
         plot = Path(options.out_plot)
         files[plot] = draw_table(given.table, plot, motion)
     if files:
@@ -284,7 +287,10 @@ def _table_section(given: TableInput) -> Section:
     verdict = judge_table(given.table)
     keys = asdict(verdict) | {"b_is_known": given.b_is_known}
     advice = protocol_advice(given.table, given.b_is_known)
-    return Section(keys, _table_as_text(verdict), advice, is_advice=True)
+    text = _table_as_text(verdict)
+    if note := note_on_rings(verdict):
+        text += f"\n\n{textwrap.fill(note, _WIDTH, break_on_hyphens=False)}"
+    return Section(keys, text, advice, is_advice=True)
 
 
 def _design_section(scan: Table, design: Table) -> Section:
@@ -297,7 +303,7 @@ def _comparison_section(
     tables: list[TableInput], options: CheckOptions, files: dict[Path, bytes]
 ) -> Section:
     """Simulate a scan on each table, and add any picture to `files`."""
-    from dipy_antipodal.reconst.protocols import compare_tables
+    from dipy_antipodal.reconst.protocols import compare_tables, highest_shells
 
     plot = None if options.out_plot is None else Path(options.out_plot)
     image_format = plot and plot_format(plot)
@@ -306,19 +312,20 @@ def _comparison_section(
             raise AntipodalError(
                 f"{one.paths[0]} does not state its b-value. Give it with --console_b."
             )
+    stated = [one.repetition_time for one in tables]
     comparison = compare_tables(
         [one.table.to_gtab() for one in tables],
         30 if options.snr is None else options.snr,
-        tr=[
-            one.repetition_time if options.tr is None else options.tr for one in tables
-        ],
+        tr=stated if options.tr is None else options.tr,
+        curves=plot is not None,
         names=[str(one.paths[one.kind == "fsl"]) for one in tables],
     )
     if plot and image_format:
         from dipy_antipodal.report.figures import encode
         from dipy_antipodal.report.table_figures import protocols_figure
 
-        files[plot] = encode(protocols_figure(comparison.rows), image_format)
+        figure = protocols_figure(highest_shells(comparison.rows), comparison.curves)
+        files[plot] = encode(figure, image_format)
     return Section({"comparison": asdict(comparison)}, str(comparison), [])
 
 
@@ -443,7 +450,7 @@ def _shell_as_text(shell: ShellVerdict) -> str:
     }
     low, high = shell.b_range
     heading = f"Shell b = {shell.b}"
-    if high > low:
+    if round(high) > round(low):
         heading += f" ({low:.0f} to {high:.0f})"
     lines = [heading, *_aligned(facts)]
     if shell.orders:

@@ -9,6 +9,7 @@ from typing import Any
 from dipy_antipodal.acquisition.counts import (
     VOLUMES_PER_B0,
     PlannedShell,
+    b0s_for,
     check_tr,
     duration_text,
     fill_time,
@@ -44,10 +45,6 @@ def plot_option(what: str = "the directions") -> Any:
     """Declare ``--out_plot``."""
     help = f"Also draw {what}. The name ends in .png, .svg or .pdf."
     return option(None, help, "outputs", metavar="FILE")
-
-
-class _Default(int):
-    """A default that can be told from the same number given on purpose."""
 
 
 def _format_list(names: str | Sequence[str]) -> list[str]:
@@ -92,10 +89,10 @@ class GenOptions(Options):
         TABLE,
         metavar="N",
     )
-    n_b0: int = option(
-        _Default(1),
-        "The number of b0 volumes, which have no diffusion weighting. If you give "
-        f"--minutes and leave this out, one volume in {VOLUMES_PER_B0} is a b0.",
+    n_b0: int | None = option(
+        None,
+        "The number of b0 volumes, which have no diffusion weighting. Without this "
+        f"option, one volume in {VOLUMES_PER_B0} is a b0.",
         TABLE,
         metavar="N",
     )
@@ -193,13 +190,13 @@ COMMAND = Command(
             "--bvals 1000 3000 --minutes 5 --tr 3.5"
         ),
         "60 directions, so that order 8 can be fitted even if a volume is lost.": (
-            "--sh_order_max 8 --bvals 3000 --n_directions 60 --n_b0 6"
+            "--sh_order_max 8 --bvals 3000 --n_directions 60"
         ),
         "45 directions at b = 3000, as antipodal.bval and antipodal.bvec.": (
             "--sh_order_max 8 --bvals 3000"
         ),
-        "Two shells and six b0s, for a Siemens scanner too.": (
-            "--sh_order_max 4 8 --bvals 1000 3000 --n_b0 6 --format fsl siemens"
+        "Two shells on the rings, for a Siemens scanner too.": (
+            "--sh_order_max 4 8 --bvals 1000 3000 --format fsl siemens"
         ),
     },
 )
@@ -247,10 +244,11 @@ def _plan(options: GenOptions) -> tuple[list[PlannedShell], int]:
     shells = plan_shells(
         options.orders, options.bvals, options.n_directions, options.placement
     )
-    if options.minutes is None or options.tr is None:
-        return shells, options.n_b0
-    n_b0 = None if isinstance(options.n_b0, _Default) else options.n_b0
-    return fill_time(shells, options.minutes, options.tr, n_b0)
+    if options.minutes is not None and options.tr is not None:
+        return fill_time(shells, options.minutes, options.tr, options.n_b0)
+    if options.n_b0 is None:
+        return shells, b0s_for(sum(shell.n_directions for shell in shells))
+    return shells, options.n_b0
 
 
 def _summary(shells: list[PlannedShell], n_b0: int, options: GenOptions) -> list[str]:

@@ -47,7 +47,8 @@ def test_any_colatitudes_and_first_longitudes(degrees, rng):
 
 
 @pytest.mark.parametrize(
-    "decimals, method", [(10, "rings"), (6, "least_squares"), (2, "least_squares")]
+    "decimals, method",
+    [(10, "rings"), (6, "rings"), (4, "least_squares"), (2, "least_squares")],
 )
 def test_rounded_rings_keep_their_order_and_are_not_snapped(decimals, method, rng):
     directions = unit(AntipodalScheme(10).directions.round(decimals))

@@ -200,6 +200,7 @@ def test_bids(fit):
 def test_the_example_scripts(cohort):
     environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     program("bash", ROOT / "workflows/examples/batch.sh", "in", "o", env=environment)
+    Path("o/fit.log").unlink()
     assert_fitted(cohort)
     said = program(
         "bash", ROOT / "workflows/examples/batch.sh", "in", "o", env=environment

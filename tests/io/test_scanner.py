@@ -73,6 +73,6 @@ def test_philips(gen, tmp_path):
 
 
 def test_tables_that_a_vendor_cannot_hold(gen, tmp_path):
-    gen("--sh_order_max", 24, "--bvals", 900, "--format", "fsl", "ge").refused(300, 325)
+    gen("--sh_order_max", 24, "--bvals", 900, "--format", "fsl", "ge").refused(300, 354)
     gen(*DESIGN, "--n_b0", 0, "--format", "philips").refused("must start with a b0")
     assert not list(tmp_path.iterdir())

@@ -1,4 +1,5 @@
 import logging
+import pickle
 import tracemalloc
 
 import nibabel as nib
@@ -156,8 +157,6 @@ def test_predict(normalize, sh_basis, gtab, rng):
 
 def test_one_shell_of_several():
     gtab = antipodal_gradient_table([4, 6], [1000, 3000])
-    with pytest.raises(AntipodalError, match=r"b = 1000 \(15 volumes\), b = 3000 \(28"):
-        Model(gtab)
     with pytest.raises(AntipodalError, match="no shell at b = 2000"):
         Model(gtab, shell=2000)
     data, low = random_data(gtab), gtab.bvals == 1000
@@ -265,3 +264,26 @@ def test_a_mask_image_in_another_axis_order_is_reoriented(gtab, rng):
     )
     fit = Model(gtab).fit(nib.Nifti1Image(data, LAS), mask)
     assert_close(fit.shm_coeff, dipy_fit(data, gtab, 4) * inside[..., None])
+
+
+@pytest.mark.filterwarnings("ignore::dipy_antipodal.AntipodalWarning")
+@pytest.mark.parametrize("smooth", [0, "auto", "joint"])
+def test_without_a_shell_every_shell_is_fitted(smooth):
+    gtab = antipodal_gradient_table([4, 6], [1000, 3000], n_b0=2)
+    data = random_data(gtab, (5, 4, 3))
+    fit = Model(gtab, smooth=smooth).fit(data)
+    for found in (fit, pickle.loads(pickle.dumps(fit))):
+        assert list(found.shells) == [1000, 3000] == list(found.model.shells)
+        for b, own in found.shells.items():
+            alone = Model(gtab, shell=b, smooth=smooth).fit(data)
+            assert_close(own.shm_coeff, alone.shm_coeff, 1e-4)
+            assert_close(found[2].for_shell(b).gfa, alone.gfa[2], 1e-4)
+            assert own.model.shell == b and own.for_shell(1000).model.shell == 1000
+        assert "at b = 1000, order" in repr(found) and found.shape == (5, 4, 3)
+        for name in ("shm_coeff", "odf_coeff", "gfa", "rish"):
+            with pytest.raises(AntipodalError, match=r"for_shell\(3000\)"):
+                getattr(found, name)
+    if not smooth:
+        assert_close(
+            fit.predict()[..., ~gtab.b0s_mask], data[..., ~gtab.b0s_mask], 1e-5
+        )

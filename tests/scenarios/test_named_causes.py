@@ -108,6 +108,6 @@ def test_a_prior_that_lacks_a_stray_volume_is_refused_with_the_cure(fit):
     fit(scan, "--smooth", "a/sh.json", "--exclude", 16).succeeded()
 
 
-def test_the_model_does_not_suggest_a_stray_volume_as_its_shell():
-    with pytest.raises(AntipodalError, match="such as shell=1000"):
-        OptimalAntipodalSHModel(WITH_STRAY)
+def test_the_model_leaves_a_stray_volume_out_as_the_command_does():
+    with pytest.warns(UserWarning, match="1 volume.*left out"):
+        assert OptimalAntipodalSHModel(WITH_STRAY).shell == 1000

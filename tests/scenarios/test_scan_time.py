@@ -15,7 +15,7 @@ def counts():
 
 def test_tr_prints_the_duration(gen):
     said = gen("--sh_order_max", 8, "--bvals", 3000, "--tr", 4).succeeded().out
-    assert "3 min 04 s for 46 volumes" in said and "none to spare" in said
+    assert "3 min 20 s for 50 volumes" in said and "none to spare" in said
 
 
 @pytest.mark.parametrize(

@@ -33,8 +33,8 @@ def play(change=None):
 def test_strict_fails_on_any_finding_and_only_then(gen, check):
     gen(*GOOD).succeeded()
     assert "Findings: none." in check("antipodal.bvec", "--strict").succeeded().out
-    gen("--sh_order_max", 4, "--bvals", 1000, "--force").succeeded()
-    assert "nothing to spare" in check("antipodal.bval").succeeded().out
+    gen("--sh_order_max", 4, "--bvals", 1000, "--n_b0", 0, "--force").succeeded()
+    assert "There is no b0" in check("antipodal.bval").succeeded().out
     run = check("antipodal.bval", "antipodal.bvec", "--strict", "--json")
     run.refused("1 finding", code=4)
     assert len(json.loads(run.out)["findings"]) == 1

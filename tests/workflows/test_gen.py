@@ -42,7 +42,7 @@ def test_existing_tables_are_kept_as_a_set(gen, tmp_path):
     gen(*ORDER_8).refused("antipodal.bvec exists")
     assert files_in(tmp_path) == ["antipodal.bvec"]
     gen(*ORDER_8, "--force").succeeded()
-    assert np.loadtxt("antipodal.bvec").shape == (3, 46)
+    assert np.loadtxt("antipodal.bvec").shape == (3, 50)
 
 
 def test_bad_requests(gen, check):
@@ -108,3 +108,17 @@ def test_the_shipped_data_is_what_its_script_makes(tmp_path):
             assert_close(load(tmp_path / name), load(ROOT / "data" / name), 1e-3)
         else:
             assert (tmp_path / name).read_bytes() == (ROOT / "data" / name).read_bytes()
+
+
+@pytest.mark.parametrize(
+    "name", ["t.bvec", "t.dvs", "t_tensor.dat", "t_dti_vectors_input.txt"]
+)
+def test_the_default_table_passes_the_checker_as_our_rings(gen, check, name):
+    shells = ("--bvals", 300, 1000, 2000, 3000, "--sh_order_max", 2, 4, 6, 8)
+    gen(*shells, "--out_prefix", "t", "--format", "fsl", "siemens", "ge", "philips")
+    assert np.flatnonzero(np.loadtxt("t.bval") == 0).tolist() == [
+        n * 103 // 9 for n in range(9)
+    ]
+    said = check(name, "--strict").succeeded().out
+    assert said.count("the ring transform applies") == 4
+    assert said.count("no direction to spare") == 1

@@ -128,7 +128,7 @@ def test_predicts_every_shell_in_the_units_of_the_data(fit):
     assert_close(pickle.loads(pickle.dumps(fit)).predict(), fit.predict())
     with pytest.raises(AntipodalError, match="1000 and 3000 only"):
         fit.predict(table(np.eye(3), 2000))
-    with pytest.raises(AntipodalError, match="smooth='joint'"):
+    with pytest.raises(AntipodalError, match="Leave shell= out"):
         Model(GTAB, shell=3000).fit(DATA).for_shell(1000)
 
 
