@@ -101,7 +101,8 @@ def output(
     **details: Any,
 ) -> Any:
     """Declare an option that names an output."""
-    help += f" The name ends in {' or '.join(endings)}."
+    if endings != NIFTI_SUFFIXES:
+        help += f" The name ends in {' or '.join(endings)}."
     return option(default, help, group, metavar="FILE", endings=endings, **details)
 
 

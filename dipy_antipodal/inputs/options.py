@@ -247,9 +247,13 @@ class FitOptions(CorrectionOptions):
         OUTPUTS,
         metavar="FOLDER",
     )
-    out_sh: PathLike = output("sh.nii.gz", "The signal's SH coefficients.")
+    out_sh: PathLike = output(
+        "sh.nii.gz",
+        "The signal's SH coefficients. The name of this and of any other image ends in "
+        ".nii.gz or .nii.",
+    )
     out_odf: PathLike | None = output(
-        None, "Also write the diffusion ODF's SH coefficients, for tracking."
+        None, "Also write the SH coefficients of the diffusion ODF."
     )
     out_fod: PathLike | None = output(
         None,
@@ -353,7 +357,7 @@ class FitOptions(CorrectionOptions):
     out_tensor: PathLike | None = output(
         None,
         "Also write the diffusion tensor of the corrected, unsmoothed scan. Its FA, "
-        "MD, AD, RD and colour FA go beside it.",
+        "MD, AD, RD, first eigenvector and colour FA go beside it.",
     )
     out_regions: PathLike | None = output(
         None,
@@ -419,7 +423,7 @@ class FitOptions(CorrectionOptions):
     out_summary: PathLike | None = option(
         None,
         "Also write a table with a row for each scan and shell: its status, order, "
-        "noise and warnings. The name ends in .tsv.",
+        "motion, noise and warnings. The name ends in .tsv.",
         COHORTS,
         metavar="FILE",
         endings=(".tsv",),
@@ -434,7 +438,7 @@ class FitOptions(CorrectionOptions):
         False,
         "Only print what would be done to each scan: what is joined, skipped or "
         "refused, what its distortion would be corrected from, and the steps. No "
-        "voxel is read, and no result is written.",
+        "voxel of a scan is read, and no result is written.",
         COHORTS,
     )
     jobs: int = option(

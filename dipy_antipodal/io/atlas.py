@@ -29,7 +29,8 @@ _AROUND = 0.08
 _LEAST_INSIDE = 0.9  # of the labelled voxels
 _SKULL_DIP = 0.1  # of the brain's brightness
 
-_ENTRY = re.compile(r"(\d+)[\s,;:]+(.+)")
+_NUMBER = re.compile(r"\s*(\d+)(?:\.0*)?\s*")
+_ENTRY = re.compile(r"(\d+)(?:\.0*)?[\s,;:]+(.+)")
 _QUOTED = re.compile(r'.*?"([^"]*)"$')
 
 
@@ -202,9 +203,10 @@ def _from_table(lines: list[str]) -> list[tuple[int, str]]:
         if {"index", "name"} <= set(header):
             cells = [dict(zip(header, row, strict=False)) for row in rows]
             return [
-                (int(one["index"]), one["name"].strip())
+                (int(number[1]), one["name"].strip())
                 for one in cells
-                if one.get("index", "").strip().isdecimal() and one.get("name")
+                if (number := _NUMBER.fullmatch(one.get("index", "")))
+                and one.get("name")
             ]
     return []
 

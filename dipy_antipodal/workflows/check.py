@@ -187,6 +187,14 @@ COMMAND = Command(
             "dwi.bval dwi.bvec --design antipodal.dvs --strict"
         ),
     },
+    essentials={
+        "--against TABLE ...": "Compare it with other tables, in a simulation.",
+        "--snr N ... --tr S ...": "Each table's SNR, and its seconds for a volume.",
+        "--design TABLE": "Tell whether the scanner played this design.",
+        "--out_plot FILE": "Draw the directions, or the comparison.",
+        "--out_bvec FILE": "Write the scan's table with its axes mended.",
+        "--strict": "Exit with code 4 if there is any finding.",
+    },
     inputs={
         "nargs": "*",
         "default": [],

@@ -15,21 +15,21 @@ from dipy_antipodal.workflows.parsers import Command
 COMMAND = Command(
     "dipy_fit_antipodal",
     "Fit spherical harmonics (SH) to each shell of a diffusion scan, or of many scans.",
-    "DWI [BVAL BVEC]",
+    "DWI [BVAL BVEC] | BIDS_DIR OUT_DIR {participant,group}",
     FitOptions,
     examples={
         "Fit a scan. dwi.bval and dwi.bvec are found beside it.": "dwi.nii.gz",
         "Take a raw head to fibre ODFs and a mask for MRtrix3's tckgen.": (
             "dwi.nii.gz --preset tracking --mrtrix"
         ),
-        "Correct a BIDS study, and write all that a paper needs.": (
-            "study --bids --preset study"
+        "Take a BIDS study to a table of FA, MD and density by region.": (
+            "study --bids --preset study --atlas brain.nii.gz labels.nii.gz names.txt"
+        ),
+        "Do one participant's share of that, as a BIDS App.": (
+            "study results participant --participant_label 01"
         ),
         "Fit many scans. The same command resumes an interrupted run.": (
             "'in/*/dwi.nii.gz' --out_dir out --skip_existing"
-        ),
-        "Fit a BIDS study, and list every scan's result in one table.": (
-            "study --bids --join_runs --out_summary summary.tsv"
         ),
     },
     inputs={
@@ -37,16 +37,20 @@ COMMAND = Command(
         "metavar": "DWI [BVAL BVEC]",
         "help": "A 4D NIfTI image and its FSL gradient files. If you give the image "
         "alone, the files with the same name beside it are used. For many scans, give "
-        "a pattern in quotes. With --bids, give the dataset's folder.",
+        "a pattern in quotes. With --bids, give the dataset's folder. BIDS_DIR OUT_DIR "
+        "participant does each scan's work of --bids --preset study, and BIDS_DIR "
+        "OUT_DIR group then does the rest.",
     },
     essentials={
         "--preset tracking": "Take a raw head to fibre ODFs.",
-        "--preset study": "Also write FA, reports and all that a paper needs.",
+        "--preset study": "Also write FA, MD, reports and a methods paragraph.",
+        "--atlas TEMPLATE LABELS": "Measure FA, MD and density in its regions.",
         "--reverse IMAGE": "Correct distortion from an opposed b0 or run.",
         "--bids": "Fit every scan of a BIDS folder.",
         "--smooth joint": "Suppress noise. Both presets do.",
         "--mrtrix": "Write for MRtrix3, and not for DIPY.",
         "--out_dir FOLDER": "Put the results there.",
+        "--skip_existing": "Resume a run. --force replaces results.",
     },
     instead_of_lists={
         "--sh_order_max": (

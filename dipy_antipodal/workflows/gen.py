@@ -199,6 +199,15 @@ COMMAND = Command(
             "--sh_order_max 4 8 --bvals 1000 3000 --format fsl siemens"
         ),
     },
+    essentials={
+        "--bvals B ...": "The b-value of each shell.",
+        "--sh_order_max ORDER ...": "Put each shell on the rings of this order.",
+        "--minutes M --tr SECONDS": "Or fill this scan time.",
+        "--n_directions N ...": "Or give each shell so many directions.",
+        "--n_b0 N": f"How many b0s. By default, one volume in {VOLUMES_PER_B0}.",
+        "--format NAME ...": "fsl, mrtrix, siemens, ge or philips.",
+        "--out_prefix NAME": "The start of each file's name.",
+    },
 )
 
 

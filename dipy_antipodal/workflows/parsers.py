@@ -30,7 +30,7 @@ class Command:
     inputs: dict[str, Any] | None = None  # argparse's keywords for positional files
     # What to do instead of giving several numbers to a flag that takes one.
     instead_of_lists: dict[str, str] = field(default_factory=dict)
-    essentials: dict[str, str] = field(default_factory=dict)  # with which --help starts
+    essentials: dict[str, str] = field(default_factory=dict)  # what -h shows
 
 
 def explain(option: Option) -> str:
@@ -48,6 +48,12 @@ def explain(option: Option) -> str:
 _REPEATS = {"replace": "store", "extend": "extend"}
 
 
+class _BriefHelp(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> NoReturn:  # type: ignore[override]
+        print(self.const)
+        parser.exit()
+
+
 class Parser(argparse.ArgumentParser):
     """Parses one command's arguments. Options that are not given stay absent."""
 
@@ -55,12 +61,13 @@ class Parser(argparse.ArgumentParser):
         super().__init__(
             command.name,
             f"%(prog)s {command.usage} [options]",
-            _description(command),
+            textwrap.fill(command.summary, 79),
             epilog=_epilog(command),
             formatter_class=argparse.RawDescriptionHelpFormatter,
             # A later flag could make an abbreviation ambiguous, and break scripts.
             allow_abbrev=False,
             argument_default=argparse.SUPPRESS,
+            add_help=False,
         )
         self._command = command
         self._words: Sequence[str] = ()
@@ -77,6 +84,14 @@ class Parser(argparse.ArgumentParser):
         self._add_console_flags()
 
     def _add_console_flags(self) -> None:
+        self.add_argument(
+            "-h",
+            action=_BriefHelp,
+            nargs=0,
+            const=_brief_help(self._command),
+            help="Show the main options, on one screen.",
+        )
+        self.add_argument("--help", action="help", help="Show every option.")
         self.add_argument(
             "--log_level",
             type=str.upper,
@@ -181,12 +196,21 @@ def _keywords(option: Option) -> dict[str, Any]:
     }
 
 
-def _description(command: Command) -> str:
-    summary = textwrap.fill(command.summary, 79)
-    if not command.essentials:
-        return summary
-    lines = [f"  {flag:22}{purpose}" for flag, purpose in command.essentials.items()]
-    return "\n".join([summary, "", "Most people need only these options:", *lines])
+def _brief_help(command: Command) -> str:
+    first_sentence = command.summary.split(". ")[0].removesuffix(".")
+    example = next(iter(command.examples.values()))
+    return "\n".join(
+        [
+            f"usage: {command.name} {command.usage} [options]",
+            "",
+            textwrap.fill(f"{first_sentence}.", 79),
+            "",
+            *(f"  {flag:25}{purpose}" for flag, purpose in command.essentials.items()),
+            "",
+            f"For example: {command.name} {example}",
+            f"For every option: {command.name} --help",
+        ]
+    )
 
 
 def _epilog(command: Command) -> str:

@@ -25,7 +25,7 @@ NAMES = {1: "Left arch", 2: "Área 4"}
             "name\tindex\tcolor\nLeft arch\t1\t#ff0000\nÁrea 4\t2\t#00ff00\n",
             "utf-8-sig",
         ),
-        ('index,name\n1,"Left arch"\n2,Área 4\n', "utf-8"),
+        ('index,name\n1.0,"Left arch"\n2.0,Área 4\n', "utf-8"),
         ('1 255 0 0 1 1 1 "Left arch"\n2 0 255 0 1 1 1 "Área 4"\n', "utf-8"),
     ],
 )

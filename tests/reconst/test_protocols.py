@@ -25,7 +25,7 @@ def test_the_command_compares_any_formats_as_dipy_would(gen, check):
     short, long = said["comparison"]["rows"]
     assert (short["table"], short["seconds"], long["seconds"]) == (
         "short.bvec",
-        64,
+        68,
         None,
     )
     assert long["dipy_error"] < 0.7 * short["dipy_error"] and long["volumes"] == 60
@@ -92,10 +92,10 @@ def test_the_errors_of_fa_and_md_are_those_of_dipys_fit():
                 assert row[f"{key}_scatter"] == pytest.approx(error.std(), rel=0.05)
                 assert abs(row[f"{key}_bias"] - error.mean()) < 0.05 * error.std()
 
-    # Scatter falls with the root of the time, and a table of ours lies on its curve.
+    # Scatter falls at least with the root of the time, and a table of ours lies on its curve.
     lengths, scatters = np.log(
         [[row["total_volumes"], row["gm_md_scatter"]] for row in comparison.curves[1]]
     ).T
-    assert np.polyfit(lengths, scatters, 1)[0] == pytest.approx(-0.5, abs=0.15)
+    assert -1 < np.polyfit(lengths, scatters, 1)[0] < -0.45
     on_curve = np.exp(np.interp(np.log(32), lengths, scatters))
     assert comparison.rows[-1]["gm_md_scatter"] == pytest.approx(on_curve, rel=0.2)

@@ -77,8 +77,9 @@ def test_the_slurm_example_gives_the_one_commands_results(fit):
         row, inside = regions.loc["sub-01", name], true == number
         assert dice(load(stem("desc-atlas_dseg")) == number, inside) > 0.8
         assert row.volume_ml == pytest.approx(inside.sum() * 0.064, rel=0.15)
-        assert row.fa == pytest.approx(fa[inside].mean(), rel=0.08)
-        assert row.density == pytest.approx(density[inside].mean(), rel=0.08)
+        # A bundle is only three voxels thick, so interpolation mixes in its surround.
+        assert 0.85 < row.fa / fa[inside].mean() < 1
+        assert 0.85 < row.density / density[inside].mean() < 1
         assert row.md == pytest.approx((row.ad + 2 * row.rd) / 3, rel=1e-4)
         own = in_template[load("labels.nii.gz") == number]
         assert row.fa == pytest.approx(own.mean(), rel=0.01)

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 import termios
@@ -263,3 +264,11 @@ def test_a_progress_bar_only_on_a_terminal(scan, tmp_path):
     assert b"dwi.nii.gz:   0%|" in os.read(screen, 4096)
     os.close(screen)
     os.close(terminal)
+
+
+def test_the_brief_help_is_one_screen_of_real_options(fit, gen, check):
+    for command in (fit, gen, check):
+        brief = command("-h").succeeded().out
+        assert len(brief.splitlines()) <= 24 and "For every option" in brief
+        whole = command("--help").out
+        assert all(flag in whole for flag in re.findall(r"--\w+", brief))
