@@ -296,9 +296,7 @@ def _order_findings(name: str, shell: ShellVerdict, b_is_known: bool) -> Iterato
         return
     if (row.gain_after_loss or np.inf) > WELL_CONDITIONED_GAIN:
         count = max(shell.distinct, n_coefficients(order) + SPARE_ADVISED)
-        remedy = f"Add spare directions (--n_directions {count})."
-        if count > MAX_DIRECTIONS:
-            remedy = f"Design for a lower order, with --n_directions {MAX_DIRECTIONS}."
+        remedy = f"Add spare directions (--n_directions {min(count, MAX_DIRECTIONS)})."
         yield (
             f"{name} has nothing to spare at order {order}: if one volume is lost, the "
             f"fit may drop to order {order - 2}. {remedy}"

@@ -202,7 +202,6 @@ def compare_tables(
         _check_size(Table.from_gtab(gtab), name)
 
     ratios = list(map(float, ratios))
-    lengths = [len(gtab.bvals) for gtab in tables]
 
     def score(gtab: GradientTable, name: str, snr: float, tr: float | None) -> _Scored:
         trial = Trial(gtab, snr)
@@ -213,9 +212,9 @@ def compare_tables(
     # The advice of a fit is no part of the comparison.
     with collect(), ThreadPoolExecutor(2, initializer=share_messages()) as pool:
         scored = list(pool.map(score, tables, names, ratios, times))
-        firsts = {one.protocol: one for one in reversed(scored)} if curves else {}
-        found = pool.map(partial(_curve, lengths=lengths), firsts.values())
-        by_protocol = dict(zip(firsts, found, strict=True))
+        protocols = list({one.protocol for one in scored}) if curves else []
+        found = pool.map(partial(_curve, scored=scored), protocols)
+        by_protocol = dict(zip(protocols, found, strict=True))
     return TableComparison(
         ratios if len(set(ratios)) > 1 else ratios[0],
         [row for one in scored for row in one.rows],
@@ -226,6 +225,11 @@ def compare_tables(
 class _Scored(NamedTuple):
     trial: Trial
     rows: list[Row]
+
+    @property
+    def length(self) -> int:
+        """Its number of volumes."""
+        return self.trial.table.n_volumes
 
     @property
     def protocol(self) -> tuple:
@@ -284,16 +288,20 @@ def _shell_row(trial: Trial, shell: Shell) -> Row:
     }
 
 
-def _curve(given: _Scored, lengths: list[int]) -> list[Row]:
-    """Score our designs for a table's b-values. Its prior serves them all."""
-    snr, tr, *bvals = given.protocol
+def _curve(protocol: tuple, scored: list[_Scored]) -> list[Row]:
+    """Score our designs for a protocol, over the lengths of all the given tables."""
+    snr, tr, *bvals = protocol
+    lengths = [one.length for one in scored]
+    alike = [one for one in scored if one.protocol == protocol]
     spread = np.geomspace(min(lengths) / _BEYOND, max(lengths) * _BEYOND, _N_LENGTHS)
     rows = {}
     for length in np.rint(spread).astype(int).tolist():
+        # Learning a prior is slow, so that of the nearest given table stands in.
+        nearest = min(alike, key=lambda one: abs(np.log(one.length / length)))
         try:
             shells, n_b0 = plan_length(bvals, length)
             gtab = design_table(shells, n_b0, "optimal", "scan").to_gtab()
-            trial = Trial(gtab, snr, given.trial.prior)
+            trial = Trial(gtab, snr, nearest.trial.prior)
         except AntipodalError:  # too short, or shells that the generator does not make
             continue
         error = {"joint_error": trial.joint_error(trial.shells[-1])}

@@ -15,7 +15,7 @@ from dipy_antipodal.workflows.parsers import Command
 COMMAND = Command(
     "dipy_fit_antipodal",
     "Fit spherical harmonics (SH) to each shell of a diffusion scan, or of many scans.",
-    "DWI [BVAL BVEC] | BIDS_DIR OUT_DIR {participant,group}",
+    "(DWI [BVAL BVEC] | BIDS_DIR OUT_DIR LEVEL)",
     FitOptions,
     examples={
         "Fit a scan. dwi.bval and dwi.bvec are found beside it.": "dwi.nii.gz",
@@ -47,6 +47,7 @@ COMMAND = Command(
         "--atlas TEMPLATE LABELS": "Measure FA, MD and density in its regions.",
         "--reverse IMAGE": "Correct distortion from an opposed b0 or run.",
         "--bids": "Fit every scan of a BIDS folder.",
+        "LEVEL": "participant or group, as for any BIDS App.",
         "--smooth joint": "Suppress noise. Both presets do.",
         "--mrtrix": "Write for MRtrix3, and not for DIPY.",
         "--out_dir FOLDER": "Put the results there.",

@@ -49,7 +49,7 @@ _REPEATS = {"replace": "store", "extend": "extend"}
 
 
 class _BriefHelp(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> NoReturn:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> NoReturn:
         print(self.const)
         parser.exit()
 

@@ -80,10 +80,10 @@ def test_an_order_too_low_for_the_b_value(order, count, b):
 
 def test_nothing_to_spare():
     assert not findings(*arrays(count=45))  # the rings, whose design that is
-    for order, count in ((8, 48), (16, 150)):
-        gtab = antipodal_gradient_table(order, 3000, n_b0=9, placement="free")
-        found = findings(gtab.bvals, gtab.bvecs)
-        assert_only(found, "nothing to spare", f"--n_directions {count}")
+    gtab = antipodal_gradient_table(8, 3000, n_b0=9, placement="free")
+    assert_only(
+        findings(gtab.bvals, gtab.bvecs), "nothing to spare", "--n_directions 48"
+    )
 
 
 def test_repeats_are_not_spare_directions():

@@ -92,7 +92,7 @@ def test_the_errors_of_fa_and_md_are_those_of_dipys_fit():
                 assert row[f"{key}_scatter"] == pytest.approx(error.std(), rel=0.05)
                 assert abs(row[f"{key}_bias"] - error.mean()) < 0.05 * error.std()
 
-    # Scatter falls at least with the root of the time, and a table of ours lies on its curve.
+    # Scatter falls with the root of the time, and our own table lies on its curve.
     lengths, scatters = np.log(
         [[row["total_volumes"], row["gm_md_scatter"]] for row in comparison.curves[1]]
     ).T
