@@ -1,5 +1,8 @@
 """Generate a gradient table: its directions, their signs, rotations and sequence.
 
+The first shell's rings lie about the z axis, and each later shell is turned into the
+gaps of the earlier ones.
+
 Tables are permanent: nothing here is random, every tie goes to the lowest index,
 and no constant may change.
 """

@@ -1,6 +1,17 @@
 """The one definition of a shell: how b-values are grouped, and when they cannot be.
 
-docs/fitting.md gives these rules in words.
+The volumes are sorted by b, and a new shell starts at each wide gap. That is 15% of b
+up to b = 333, 50 up to b = 1000, and 5% of b above. A shell may span three such gaps,
+or half of its b-value up to 300, since b varies that much on small-bore scanners.
+
+- Two groups are joined if they fit in one shell and their gap may be due to chance.
+  They stay apart if each has evenly spread directions, as a designed shell has.
+- Two tight clusters in one shell, such as b = 2000 and 2100, get a warning.
+- A long row of tight clusters, such as b = 2000, 2100, ... 2400, is split into shells.
+
+A scan has no shells if its b-values run on for further than one shell may span. Nor
+has it if there are over six groups, and those lie on a Cartesian grid, run into each
+other, or all have fewer than six directions.
 """
 
 from collections.abc import Iterator

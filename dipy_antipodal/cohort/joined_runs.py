@@ -1,4 +1,10 @@
-"""Which runs of a BIDS dataset are parts of one scan, and what that scan is called."""
+"""Which runs of a BIDS dataset are parts of one scan, and what that scan is called.
+
+Runs without a MultipartID need the same voxels and phase-encoding axis, and six
+directions each. Their names may differ in ``run``, and also in ``acq`` and ``dir`` if
+their polarity is stated. If two joined scans would get one name, the ID or the first
+run's labels go into ``acq``.
+"""
 
 import re
 from collections import Counter, defaultdict

@@ -1,6 +1,6 @@
 """Sum a cohort up: its summary table, its methods, and the index of its reports.
 
-Each covers the whole output folder. docs/cohorts.md describes the table's columns.
+Each covers the whole output folder. docs/outputs.md describes the table's columns.
 """
 
 import csv

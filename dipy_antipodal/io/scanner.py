@@ -2,6 +2,12 @@
 
 Siemens and GE files hold blocks of vectors whose squared length is b over the
 console's b. The console chooses a block by its number of directions.
+
+- Siemens's ``Normalisation`` is applied first. If a vector is still longer than 1, the
+  longest gets the console's b.
+- GE's files that are known to load have a block for every count, so ours do too. One b0
+  is taken to come first, unless a comment gives their number.
+- Philips's rows are ``x y z b``, and a vector's length does not change its b.
 """
 
 import re

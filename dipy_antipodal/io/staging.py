@@ -7,7 +7,8 @@ to show that it is alive. To commit, it moves every earlier file aside to
 together, and any step can be undone.
 
 The locks are advisory, and the system releases them even when their owner is killed.
-Where the system or the file system has none, work goes on without them.
+Where the system or the file system has none, work goes on without them. Hidden files of
+such a run, or of one on another machine, are cleared up after a day.
 """
 
 import hashlib

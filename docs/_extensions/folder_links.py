@@ -1,4 +1,4 @@
-"""Show a link to a folder of the repository, or to its changelog, as plain text.
+"""Show a link to a folder, or to a page outside the manual, as plain text.
 
 Such a link works where the pages are read as Markdown. The HTML offers a linked file as
 a download, but has nothing to offer for a folder, or for a page outside the manual.
@@ -12,12 +12,12 @@ from sphinx.application import Sphinx
 
 
 def unlink_folders(app: Sphinx, page: nodes.document) -> None:
-    """Replace each link to a folder that exists by its own text."""
+    """Replace each such link by its own text."""
     here = Path(page["source"]).parent
     for link in list(page.findall(pending_xref)):
         target = link["reftarget"]
         is_folder = target.startswith("../") and (here / target).is_dir()
-        if is_folder or target.endswith("CHANGELOG"):
+        if is_folder or target.endswith(("CHANGELOG", "README")):
             link.replace_self(link.children)
 
 

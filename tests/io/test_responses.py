@@ -1,7 +1,5 @@
 """Responses as users bring them. tests/responses holds the scans."""
 
-import os
-import re
 from pathlib import Path
 
 import nibabel as nib
@@ -12,12 +10,10 @@ from dipy.core.sphere import Sphere
 from dipy.data import default_sphere
 from dipy.reconst.csdeconv import AxSymShResponse
 
-from anatomy import AFFINE, whole_head
 from dipy_antipodal import AntipodalError, antipodal_gradient_table, read_gradients
 from dipy_antipodal import AntipodalFODModel as Model
 from fod_scoring import correlation, csd
 from helpers import (
-    BIN,
     OUTSIDE,
     ROOT,
     assert_close,
@@ -206,22 +202,6 @@ def test_resuming_adds_odfs_to_a_plain_fit(fit, deconvolve):
     assert "Already" in deconvolve(SMALL, "wm.txt csf.txt", "--skip_existing").out
     run = deconvolve(SMALL, "wm.txt csf.txt", "--skip_existing", "--n_tissues", 1)
     run.refused("another --n_tissues")
-
-
-@needs_mrtrix
-@pytest.mark.manual
-def test_the_manuals_recipe_gives_a_group_one_response(tmp_path):
-    gtab = antipodal_gradient_table(4, 2000, n_b0=2)
-    for subject, scale in (("a", 1), ("b", 3)):
-        data = scale * whole_head(gtab, seed=scale)
-        write_scan(tmp_path / "in" / subject / "dwi.nii.gz", data, gtab, AFFINE)
-    manual = (ROOT / "docs/tractography.md").read_text()
-    (recipe,) = re.findall(r"```sh\n([^`]*responsemean[^`]*)```", manual)
-    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    program("bash", "-ec", recipe, cwd=tmp_path, env=environment)
-    a, b = (load(tmp_path / "group" / subject / "fod.nii.gz") for subject in "ab")
-    assert b[..., 0].sum() == pytest.approx(a[..., 0].sum(), rel=0.05)
-    assert np.quantile(a[..., 0], 0.99) == pytest.approx(FULL, rel=0.2)
 
 
 @pytest.mark.slow

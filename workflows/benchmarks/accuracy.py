@@ -1,6 +1,15 @@
 """Print what each estimator buys a study: signal, fibre ODFs, FA, MD and kurtosis.
 
 The data folder holds the real scans that docs/accuracy.md describes. It needs MRtrix3.
+
+About 3,000 voxels of each scan are scored, away from the brain's edge. The reference is
+the same quantity from the volumes that the short scan lacks. The later runs of
+five_repeats and five_tilts were resampled, which lowers the reference's FA and RISH.
+White matter is the 30% of the voxels in which the reference has the highest FA.
+
+DIPY's best weight is found by leave-one-out cross-validation. For the survival, a
+difference of 10% is planted in part of the scan: in anisotropy for FA and RISH, and in
+diffusivity for the other measures.
 """
 
 import argparse

@@ -3,8 +3,10 @@
 DATA is the folder that holds raw_heads/. Each seed picks a head, and does one harm of
 harms.py to it, or two in a quarter of the runs.
 
-A run that is not right has failed, even if it names the cause. The one exception is a
-harm that nothing could mend, for which a warning or a refusal is all that can be done.
+A run is right if it keeps 98% of the mask, has white matter's density to within 10%,
+and has fibre ODFs that correlate at 0.95 with those of the sound data that remain. Any
+other run has failed, even if it names the cause. The one exception is a harm that
+nothing could mend, for which a warning or a refusal is all that can be done.
 """
 
 import argparse

@@ -1,6 +1,11 @@
-"""Print the tables of docs/accuracy.md on one shell, the bias field and peaks.
+"""Print the figures of docs/accuracy.md on one shell, the bias field and peaks.
 
 It needs MRtrix3. The data folder holds the real scans that the page describes.
+
+Each shell of two_shell_brain is deconvolved alone, and compared with dwi2fod msmt_csd
+of both. That reference shares noise with the shell, and so favours a fit without
+smoothing. For the bias field, a head is shaded by a further factor of four from front
+to back, or its signal is halved in a ball of 30 mm, and all is learnt again.
 """
 
 from pathlib import Path

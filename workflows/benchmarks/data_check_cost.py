@@ -1,4 +1,4 @@
-"""Time the data checks and --repair as whole processes, for docs/performance.md.
+"""Time the data checks and --repair as whole processes.
 
     python workflows/benchmarks/data_check_cost.py WORK_FOLDER [--real FOLDER]
 

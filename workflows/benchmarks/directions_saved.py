@@ -1,4 +1,4 @@
-"""Draw the README's figure: the error against the number of directions.
+"""Draw the error against the number of directions.
 
 The tissue is simulated, so that any count can be tried and the truth is known.
 short_scan.py makes the same comparison on real scans.

@@ -1,6 +1,16 @@
 """Print the tables of docs/accuracy.md on fibre ODFs. It needs MRtrix3.
 
-The data folder holds the real scans that the page describes.
+The data folder holds the real scans that the page describes. The reference is dwi2fod
+msmt_csd of the volumes that the short scan lacks. All methods have the same responses,
+from dwi2response dhollander.
+
+Only white matter is scored. There the reference's density exceeds 0.6 times its 90th
+percentile, and on one shell the size of degree 2 exceeds 0.35 times the density. For
+the F score, a peak counts if it exceeds both 0.1 and a quarter of the voxel's highest,
+and is right if it lies within 20 degrees of one of the reference.
+
+The simulated bundles cross at 45 to 90 degrees, and the second holds 20 to 50% of the
+fibre. There a peak counts from a tenth of the highest.
 """
 
 import argparse

@@ -1,6 +1,14 @@
 """Measure motion correction: on real heads, against planted motion, and on FA and ODFs.
 
 DATA is the folder that holds raw_heads/. docs/accuracy.md describes the scans.
+
+On real heads, each weighted volume is predicted from the others. One error uses a
+Gaussian process, as the alignment does, and so favours it. The other uses a free
+regression, which absorbs much of a misalignment. The sharpness, which is the RMS
+gradient of the mean weighted image, shows that the errors did not fall through blur.
+
+The planted head is the smooth fit of dark_centre or toshiba. It drifts and jumps three
+times, and eddy currents displace it by about 1 mm more.
 """
 
 import argparse

@@ -1,6 +1,12 @@
 """Measure error against scan time, and how best to share the time between shells.
 
-This prints the tables of docs/choosing-a-scheme.md, and draws its plot.
+Of 2,000 simulated voxels, 40% hold two crossing fibres, 45% grey matter and 15% CSF.
+The noise is Rician, and white matter has an SNR of 30 at b = 0, or of 20 and 50 where
+the rules for sharing time are compared.
+
+The error is the RMS over the sphere, divided by the RMS signal. It is measured against
+the mean of the noisy magnitudes, so it leaves out the noise floor, which no table can
+remove.
 """
 
 import argparse

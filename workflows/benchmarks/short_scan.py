@@ -1,7 +1,13 @@
 """Score fits of short scans on the directions that they never saw.
 
-The data folder holds two_shell_brain, faint_brain and bundle_phantom, which
-docs/accuracy.md describes. The rivals need MRtrix3 and scikit-learn.
+The data folder holds two_shell_brain and faint_brain, which docs/accuracy.md describes,
+and bundle_phantom, a simulation by Phantomas (Caruyer et al.) that has no texture. The
+rivals need MRtrix3 and scikit-learn, and have the settings of DIPY's tutorials.
+
+The variance of the test volumes' noise is taken off each mean square error. On the
+faint brain that variance is somewhat too large, which flatters every method but DIPY's
+default. To test for blur, 150 voxels are moved to random places, and 24 patches of
+3 x 3 voxels are replaced by simulated lesions.
 """
 
 import argparse

@@ -1,8 +1,8 @@
 """Simulate a small BIDS study of two groups, and an atlas for it.
 
-Every head has its own shape, position and anisotropy. In the patients, the left arch
-has lost a tenth of its anisotropy. FOLDER gets study/, template.nii.gz, labels.nii.gz
-and names.txt.
+Every head has its own shape and position. Each patient has the anisotropy of one of the
+controls, except that the left arch has lost a tenth of it. So the groups truly differ
+in nothing else. FOLDER gets study/, template.nii.gz, labels.nii.gz and names.txt.
 """
 
 import argparse
@@ -62,7 +62,8 @@ class Participant:
         self._sizes = rng.uniform(1.0, 1.08, 3)
         self._shift = rng.normal(0, 1.5, 3)
         self._phases = rng.uniform(0, 2 * np.pi, 3)
-        self._loss = rng.normal(0.05, 0.015, (3, 2))  # by bundle and side
+        of_pair = np.random.default_rng((number + 1) // 2)
+        self._loss = of_pair.normal(0.05, 0.015, (3, 2))  # by bundle and side
         self._is_patient = is_patient
 
     def in_template(self, points: np.ndarray) -> np.ndarray:

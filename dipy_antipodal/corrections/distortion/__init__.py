@@ -2,7 +2,7 @@
 
 A field of f Hz moves the signal of a voxel by f times the readout time, in voxels. An
 opposed scan is moved the other way (Chang and Fitzpatrick, IEEE TMI 11, 1992).
-docs/method.md gives the method. `correct_distortion.py` is the step.
+README.md gives the method. `correct_distortion.py` is the step.
 
 From headers and metadata:
 

@@ -2,7 +2,7 @@
 
 Volumes with different directions do not look alike, so each is aligned to its own
 prediction from the others, as by Andersson and Sotiropoulos (NeuroImage 125, 2016).
-docs/method.md gives the method. Read the files in this order:
+README.md gives the method. Read the files in this order:
 
 - `align_volumes.py` is the step.
 - `movement.py` holds its result.

@@ -1,6 +1,6 @@
 """One estimator over all shells, and on request over neighbouring voxels.
 
-docs/joint.md gives the method in equations. Read the files in this order:
+README.md gives the method in equations. Read the files in this order:
 
 - `layout.py` arranges the volumes, and `prior.py` holds what is learnt.
 - `mixture.py` is the posterior mean under Gaussian classes, and learns the classes.
