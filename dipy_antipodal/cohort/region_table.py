@@ -23,8 +23,10 @@ def read_participants(path: Path | None) -> Participants:
     for row in read_tsv(path) if path else []:
         if "participant_id" not in row:
             raise AntipodalError(
-                f"{path} has no column participant_id. Part its columns by tabs."
+                f"{path} has no column participant_id. Separate its columns with tabs."
             )
+        if not row["participant_id"]:
+            raise AntipodalError(f"{path} has a row without a participant_id.")
         name = f"sub-{row.pop('participant_id').removeprefix('sub-')}"
         row.pop("", None)
         if participants.setdefault(name, row) != row:

@@ -21,7 +21,8 @@ def test_a_spreadsheets_table_reads(tmp_path, encoding):
 @pytest.mark.parametrize(
     "text, cause",
     [
-        ("participant_id,age\nsub-01,3", "by tabs"),
+        ("participant_id,age\nsub-01,3", "with tabs"),
+        ("participant_id\tage\n\t3", "a row without"),
         ("participant_id\tage\nsub-01\t3\nsub-01\t4", "two different rows for sub-01"),
         ("participant_id\tage\nsub-01\t3\t4", "more cells"),
     ],

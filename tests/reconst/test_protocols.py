@@ -60,6 +60,7 @@ def test_bad_arguments(gen, check, gtab):
     "bvals, words",
     [
         (np.full(3000, 1000), "3001 volumes"),
+        (np.repeat(np.arange(1, 8) * 500, 9), "7 shells"),
         (np.repeat(np.arange(1, 41) * 250, 9), "40 shells"),
     ],
 )

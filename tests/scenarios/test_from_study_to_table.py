@@ -113,6 +113,14 @@ def test_a_planted_loss_shows_in_its_region_alone_and_a_cut_one_has_no_value(fit
     assert cut.coverage["bridge"] < 0.5 and before.density.isna().all()
     assert cut.fa[PLANTED] == pytest.approx(after.fa[PLANTED], rel=0.03)
 
+    # ITK adds the displacement to a template's point, in LPS, to reach the scan's.
+    warp = nib.load("after/regions_warp.nii.gz")
+    points = points_of(warp.shape[:3], warp.affine)
+    is_brain = head_at(points).bundles.max(axis=0) > 0.5
+    in_scan = points + warp.get_fdata().reshape(-1, 3) * [-1, -1, 1]
+    missed = (Participant(2, True).in_template(in_scan) - points)[is_brain]
+    assert np.median(np.linalg.norm(missed, axis=1)) < 2
+
     Path("names.txt").write_text("1 a\n2 b\n3 c\n4 d\n5 e\n")
     again = ("in/cut/dwi.nii", "--mask", "auto", "--out_dir", "cut", "--skip_existing")
     fit(*again, *ATLAS).refused("another --atlas")
