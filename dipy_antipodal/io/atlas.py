@@ -4,6 +4,7 @@ import csv
 import hashlib
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,10 +29,13 @@ _SKULL_DEPTH = 0.25
 _AROUND = 0.08
 _LEAST_INSIDE = 0.9  # of the labelled voxels
 _SKULL_DIP = 0.1  # of the brain's brightness
+_WRONG_SIDE = 0.75  # of the regions that are named for a side
 
 _NUMBER = re.compile(r"\s*(\d+)(?:\.0*)?\s*")
 _ENTRY = re.compile(r"(\d+)(?:\.0*)?[\s,;:]+(.+)")
 _QUOTED = re.compile(r'.*?"([^"]*)"$')
+_LEFT = re.compile(r"(?<![a-z])(l|lh|left)(?![a-z])", re.IGNORECASE)
+_RIGHT = re.compile(r"(?<![a-z])(r|rh|right)(?![a-z])", re.IGNORECASE)
 
 
 class Atlas(NamedTuple):
@@ -42,6 +46,7 @@ class Atlas(NamedTuple):
     names: dict[int, str | None]  # of every label in the image, rising
     files: list[Path]
     digest: str  # of all that it holds
+    is_mirrored: bool  # whether the labels' left and right had to be exchanged
 
 
 def read_picture(image: Image) -> Picture:
@@ -88,12 +93,18 @@ def read_atlas(given: Sequence[PathLike] | Atlas) -> Atlas:
         brain = _brain_of(template)
     _check_space(template, brain, labels, files)
     names = _names_of(numbers, files[2]) if len(files) > 2 else dict.fromkeys(numbers)
+    is_mirrored = _has_wrong_sides(labels, names, brain)
+    if is_mirrored:
+        labels = _mirrored(labels, template, files)
+        images[1] = replace(images[1], affine=labels.affine)
 
     digest = hashlib.sha256(repr(names).encode())
     for picture in (template, labels):
         digest.update(picture.affine.round(3).tobytes())
         digest.update(picture.values.tobytes("F"))
-    return Atlas(images[0], images[1], names, files, digest.hexdigest()[:16])
+    return Atlas(
+        images[0], images[1], names, files, digest.hexdigest()[:16], is_mirrored
+    )
 
 
 def _numbers_in(labels: np.ndarray) -> list[int]:
@@ -148,8 +159,7 @@ def _check_space(
 ) -> None:
     size = half_length(brain.values, brain.spacing)
     around = grown(brain.values, _AROUND * size, brain.spacing)
-    voxels = np.argwhere(labels.values)
-    points = labels.points(voxels[:: len(voxels) // 20_000 | 1])
+    points, _ = _sample_of(labels)
     inside = Picture(around.astype(np.float32), brain.affine).at(points, 0).mean()
     offset = np.linalg.norm(template.middle - labels.middle)
     if inside < _LEAST_INSIDE:
@@ -163,6 +173,56 @@ def _check_space(
         "that the labels were made on. If they are only cropped, resample them to its "
         "grid."
     )
+
+
+def _sample_of(labels: Picture) -> tuple[np.ndarray, np.ndarray]:
+    """Return some labelled points, (4, n), and their labels, (n,)."""
+    voxels = np.argwhere(labels.values)
+    voxels = voxels[:: len(voxels) // 50_000 | 1]
+    return labels.points(voxels), labels.values[*voxels.T].astype(int)
+
+
+def _has_wrong_sides(
+    labels: Picture, names: dict[int, str | None], brain: Picture
+) -> bool:
+    """Tell whether the regions that are named for one side lie on the other."""
+    points, numbers = _sample_of(labels)
+    midline = brain.points(np.argwhere(brain.values))[0].mean()
+    are_wrong = []
+    for number in np.unique(numbers).tolist():
+        name = names[number] or ""
+        is_left, is_right = bool(_LEFT.search(name)), bool(_RIGHT.search(name))
+        if is_left != is_right:
+            lies_right = points[0, numbers == number].mean() > midline
+            are_wrong.append(lies_right != is_right)
+    return len(are_wrong) > 1 and bool(np.mean(are_wrong) >= _WRONG_SIDE)
+
+
+def _mirrored(labels: Picture, template: Picture, files: list[Path]) -> Picture:
+    """Undo a reversal of the labels' voxels, if the template shows that there was one.
+
+    Copies of the JHU atlas have this fault (Rohlfing, Front. Neurosci. 7, 2013).
+    """
+    mirror = np.diag([-1.0, 1, 1, 1])
+    mirror[0, 3] = 2 * labels.middle[0]
+    mirrored = Picture(labels.values, mirror @ labels.affine)
+    fault = f"The regions of {files[1].name} lie on the opposite side to their names"
+    if _misfit(mirrored, template) >= _misfit(labels, template):
+        raise AntipodalError(
+            f"{fault}, yet they fit the template as they are. So either {files[2]} has "
+            "left and right exchanged, or both images are mirrored. Mend that."
+        )
+    warn(f"{fault}. They fit the template better once mirrored, so they are mirrored.")
+    return mirrored
+
+
+def _misfit(labels: Picture, template: Picture) -> float:
+    """Return how much the template varies within the regions."""
+    points, numbers = _sample_of(labels)
+    values = template.at(points, 0)
+    regions = np.unique(numbers, return_inverse=True)[1]
+    means = np.bincount(regions, values) / np.bincount(regions)
+    return float(np.std(values - means[regions]))
 
 
 def _names_of(numbers: list[int], path: Path) -> dict[int, str | None]:

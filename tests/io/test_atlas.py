@@ -7,8 +7,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from dipy_antipodal import AntipodalError
-from dipy_antipodal.io.atlas import read_atlas, read_names
+from dipy_antipodal import AntipodalError, AntipodalWarning
+from dipy_antipodal.io.atlas import read_atlas, read_names, read_picture
 from simulate_head import head_at
 from simulate_study import T1_AFFINE, T1_GRID, labels_of, points_of, t1_of
 
@@ -65,6 +65,34 @@ def test_a_faulty_atlas_is_refused(fit, template, labels, shift, names, cause):
     Path("names").write_text(names)
     with pytest.raises(AntipodalError, match=cause):
         read_atlas(["t.nii", "l.nii", "names"])
+
+
+def lopsided_atlas(
+    labels=np.s_[:], names="1 mid\n2 Sheet_L\n3 Sheet_R\n4 lh-a\n5 rh-a"
+):
+    """Write an atlas whose right half lies further forward than its left."""
+    for name, part in (("brain", np.s_[:]), ("labels", labels)):
+        values = images()[name].copy()
+        values[30:] = np.roll(values[30:], 2, axis=1)
+        nib.save(nib.Nifti1Image(values[part], T1_AFFINE), f"{name}.nii")
+    Path("names").write_text(names)
+    return ["brain.nii", "labels.nii", "names"]
+
+
+def test_labels_that_are_stored_mirrored_are_put_right(fit):
+    sound = read_atlas(lopsided_atlas())
+    expected = read_picture(sound.labels)
+    with pytest.warns(AntipodalWarning, match="opposite side"):
+        mended = read_atlas(lopsided_atlas(np.s_[::-1]))
+    assert mended.is_mirrored and not sound.is_mirrored
+    found = read_picture(mended.labels).at(expected.points(), 0, order=0)
+    assert np.array_equal(found, expected.values.ravel())
+
+
+def test_names_with_their_sides_exchanged_are_refused(fit):
+    files = lopsided_atlas(names="1 mid\n2 right a\n3 left a\n4 Right-b\n5 Left-b")
+    with pytest.raises(AntipodalError, match="left and right exchanged"):
+        read_atlas(files)
 
 
 def test_a_template_must_say_which_side_is_left(fit):

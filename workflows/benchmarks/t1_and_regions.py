@@ -108,7 +108,8 @@ def main() -> None:
     parser.add_argument("data", type=Path, metavar="DATA")
     parser.add_argument("templates", type=Path, metavar="TEMPLATES")
     options = parser.parse_args()
-    names = ("ch2bet.nii.gz", "JHU-WhiteMatter-labels-1mm.nii.gz")
+    labels = "JHU-WhiteMatter-labels-1mm"
+    names = ("ch2bet.nii.gz", f"{labels}.nii.gz", f"{labels}.nii.txt")
     atlas = ["--atlas", *(options.templates / name for name in names)]
     with tempfile.TemporaryDirectory() as work:
         score_t1(options.data, Path(work))

@@ -137,9 +137,12 @@ class FindRegions(Step):
             f"two correlate at {warped.after:.2f}, and at {warped.before:.2f} without "
             "the warp."
         )
+        if atlas.is_mirrored:
+            summary += " Its labels were mirrored, to put each on the side of its name."
         keys = {
             "Template": atlas.template.path.name,
             "Labels": atlas.labels.path.name,
+            "Mirrored": atlas.is_mirrored,
             "Digest": atlas.digest,
             "Correlation": warped.after,
         }
@@ -152,11 +155,11 @@ class FindRegions(Step):
         found = scan.signal.get("Atlas", {})
         if "Template" not in found:
             return []
+        mirrored = ", after mirroring them" if found.get("Mirrored") else ""
         return [
             f"The template {found['Template']} was registered to the diffusion data by "
             "an affine transform and symmetric normalisation (Avants et al., 2008), "
-            "and "
-            f"maps were averaged over the regions of {found['Labels']}"
+            f"and maps were averaged over the regions of {found['Labels']}{mirrored}"
         ]
 
     def in_some_scans(self, sentence: str) -> str | None:
