@@ -1,7 +1,7 @@
 """Review any gradient table: figures of merit, and findings that each give a remedy."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -169,13 +169,20 @@ def _none_if_infinite(figure: float) -> float | None:
 
 
 def protocol_advice(
-    table: Table, b_is_known: bool = True, is_joint: bool = False
+    table: Table,
+    b_is_known: bool = True,
+    is_joint: bool = False,
+    has_runs: bool = False,
 ) -> list[str]:
     """List what could be better about a table, for the checker and the report alike.
 
-    With `is_joint`, what limits only the order of a plain fit is left out.
+    With `is_joint`, what limits only the order of a plain fit is left out. A scan that
+    `has_runs` may repeat its directions, as an opposed run does by design.
     """
     verdict = judge_table(table)
+    if has_runs:
+        unrepeated = [replace(shell, duplicates=[]) for shell in verdict.shells]
+        verdict = replace(verdict, shells=unrepeated)
     shells = find_shells(table) if verdict.shells else []
     doubts = (why_maybe_several(shell, table) for shell in shells)
     findings = table_findings(verdict, b_is_known, is_joint)
@@ -250,7 +257,8 @@ def _b0_findings(verdict: TableVerdict) -> Iterator[str]:
     if len(b0s) > 1 and is_long and b0s[-1] - b0s[0] < BUNCHED_SPAN * verdict.volumes:
         yield (
             f"The b0s are bunched in volumes {b0s[0]} to {b0s[-1]}, so they cannot "
-            "follow drift or motion. Spread them through the scan (--ordering scan)."
+            "follow drift or motion. Spread them through the scan, as "
+            "dipy_gen_antipodal does."
         )
 
 
@@ -259,7 +267,7 @@ def _coverage_findings(name: str, part: ShellVerdict | WholeVerdict) -> Iterator
         yield (
             f"{name} covers about half a sphere (sign balance "
             f"{part.sign_balance:.2f}), which hampers eddy-current correction. Reverse "
-            "about half of the directions before scanning (--ordering scan)."
+            "about half of the directions before scanning, as dipy_gen_antipodal does."
         )
     if part.duplicates:
         first, repeat = part.duplicates[0]

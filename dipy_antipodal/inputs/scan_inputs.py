@@ -82,7 +82,9 @@ class ScanInputs(LoadedScan):
         """What could be better about its table, as far as that concerns this fit."""
         from dipy_antipodal.acquisition.review import protocol_advice
 
-        return protocol_advice(self.table, is_joint=pools_shells(self.options.settings))
+        is_joint = pools_shells(self.options.settings)
+        has_runs = bool(self.image.runs)
+        return protocol_advice(self.table, is_joint=is_joint, has_runs=has_runs)
 
     def turn_to(self, frame: str) -> np.ndarray:
         """Return the (3, 3) that takes the coefficients' axes to those of a frame."""

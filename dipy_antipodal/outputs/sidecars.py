@@ -52,14 +52,14 @@ def write_sidecars(plan: Plan, run: Run) -> None:
         write_json(run.staging[path], record)
 
     shared = {key: record[key] for key in ("Settings", "Inputs")}
+    steps = run.learnt.state.records
     for file in plan.images:
         if file.kind != "sh":
             content = file.source_keys(run) | _describe_image(file, run) | shared
             content["Model"]["Parameters"].pop("Prior", None)
-            if (
-                file.step and not file.for_new_responses()
-            ):  # the figures of its own step
-                content |= _rounded(run.learnt.state.records[file.step].facts)
+            if file.step and not file.for_new_responses():
+                # The figures of its own step, with what other steps added to them.
+                content |= {key: record[key] for key in steps[file.step].facts}
             content["Record"] = name_from(file.sidecar, plan.records[file.shell or 0])
             write_json(run.staging[file.sidecar], content)
 

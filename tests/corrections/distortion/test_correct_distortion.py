@@ -161,6 +161,7 @@ def test_a_shorter_readout_of_the_reverse_is_allowed_for(fit, dwi):
 def test_a_whole_run_joins_the_scan_and_stands_in_for_its_pile_ups(fit, dwi):
     other = write_head(scan(1, turned=True), name="in/pa.nii")
     flags = ("--correct_motion", "--out_corrected", "c.nii", "--out_motion", "m.tsv")
+    flags += ("--out_fieldmap", "f.nii")
     said = fit(dwi, "--reverse", other, *flags, "--out_report", "r.html").succeeded()
     assert "joins the scan" in said.out and "distorted differently" not in said.err
     data = load("c.nii")
@@ -171,7 +172,10 @@ def test_a_whole_run_joins_the_scan_and_stands_in_for_its_pile_ups(fit, dwi):
     assert errors.max() < 0.7  # of a turn by 2.8 degrees
     moved = np.genfromtxt("m.tsv", names=True)["head_displacement"]
     assert moved[:N].max() < 0.7 and moved[N:].min() > 2.3
-    assert "Susceptibility distortion: up to" in Path("r.html").read_text()
+    page = Path("r.html").read_text()
+    assert "Susceptibility distortion: up to" in page and "duplicate" not in page
+    again = fit(dwi, "--reverse", other, *flags, "--skip_existing").succeeded()
+    assert "Wrote" not in again.out
 
 
 def test_where_one_run_is_piled_up_the_other_decides():
