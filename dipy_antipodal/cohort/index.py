@@ -81,7 +81,7 @@ def _verdict(harms: list[list[Harm]]) -> str:
     if n_faulty:
         return verdict_box("bad", f"Faults in {n_faulty} of {total}.", lines)
     if n_doubtful:
-        headline = f"No fault remains. Look at {n_doubtful} of {total}."
+        headline = f"Look at {n_doubtful} of {total}."
         return verdict_box("doubtful", headline, lines)
     return verdict_box("good", "No fault was found in any scan.", lines)
 

@@ -7,7 +7,7 @@ from dipy_antipodal.cohort.summary import may_replace
 from dipy_antipodal.inputs.options import FitOptions
 from dipy_antipodal.io import bids
 from dipy_antipodal.io.staging import write_files
-from dipy_antipodal.io.tsv import read_tsv, tsv_bytes
+from dipy_antipodal.io.tsv import MISSING, read_tsv, tsv_bytes
 from dipy_antipodal.messages import AntipodalError, listed, logger
 
 _MEASURED = ("name", "volume_ml", "coverage", "fa", "md", "ad", "rd", "density")
@@ -41,7 +41,7 @@ def write_regions(
     others = list(dict.fromkeys(name for row in participants.values() for name in row))
     header = [f"participant_{name}" if name in _COLUMNS else name for name in others]
     rows = []
-    without, unlisted = [], []
+    without, unlisted, uncovered = [], [], []
     for result in {r.scan: r for r in results if r.status == FITTED}.values():
         tables = result.files(("_labels.tsv", "_dseg.tsv"))
         digest = result.sidecar.get("Atlas", {}).get("Digest")
@@ -54,6 +54,9 @@ def write_regions(
             unlisted.append(ids[0])
         for region in read_tsv(tables[0]):
             measured = [region["index"], *map(region.get, _MEASURED)]
+            if region["volume_ml"] == MISSING:
+                name = region["name"]
+                uncovered.append(region["index"] if name == MISSING else name)
             rows.append([result.scan, *ids, *measured, *map(own.get, others)])
 
     if without:
@@ -61,6 +64,14 @@ def write_regions(
     if unlisted:
         logger.warning(
             "participants.tsv does not list %s.", listed(dict.fromkeys(unlisted))
+        )
+    if uncovered:
+        logger.warning(
+            "In %d of %d rows, the scan does not cover the region, so they are n/a. "
+            "That concerns %s.",
+            len(uncovered),
+            len(rows),
+            listed(dict.fromkeys(uncovered)),
         )
     content = tsv_bytes([*_COLUMNS, *header], rows)
     write_files({path: content}, force=may_replace(path, options))

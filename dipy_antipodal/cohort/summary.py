@@ -78,7 +78,8 @@ _STARTS = (b"scan\tstatus\tb\tcount\t", b"scan\tparticipant_id\t", HEADING.encod
 def check_summary(path: Path, options: FitOptions) -> None:
     """Refuse, before any work, a place where a summary or the methods may not go."""
     recover([path])
-    check_writable([path], force=may_replace(path, options))
+    can_resume = not options.skip_existing
+    check_writable([path], force=may_replace(path, options), can_resume=can_resume)
 
 
 def write_summary(path: Path, results: list[Result], options: FitOptions) -> None:

@@ -75,13 +75,16 @@ def refuse_overlap(outputs: Iterable[tuple[Path, str]], inputs: Iterable[Path]) 
         claimed[name] = holds
 
 
-def check_writable(outputs: Iterable[Path], *, force: bool) -> None:
+def check_writable(
+    outputs: Iterable[Path], *, force: bool, can_resume: bool = False
+) -> None:
     """Refuse paths that cannot be written, or that exist without `force`."""
     for path in outputs:
         if path.exists() and not path.is_file():
             raise AntipodalError(f"{path} exists and is not a regular file.")
         if os.path.lexists(path) and not force:
-            raise AntipodalError(f"{path} exists. Use --force to replace it.")
+            other = ", or --skip_existing to go on from it" if can_resume else ""
+            raise AntipodalError(f"{path} exists. Use --force to replace it{other}.")
         folder = next(p for p in path.absolute().parents if os.path.lexists(p))
         if not folder.is_dir():
             raise AntipodalError(f"Cannot write {path}: {folder} is not a folder.")

@@ -334,7 +334,8 @@ def _comparison_section(
 
         figure = protocols_figure(highest_shells(comparison.rows), comparison.curves)
         files[plot] = encode(figure, image_format)
-    return Section({"comparison": asdict(comparison)}, str(comparison), [])
+    text = f"{comparison}\n\nThe findings concern only the first table."
+    return Section({"comparison": asdict(comparison)}, text, [])
 
 
 def _check_data(

@@ -102,7 +102,8 @@ def test_a_planted_loss_shows_in_its_region_alone_and_a_cut_one_has_no_value(fit
         data = Participant(2, is_patient).scan().reshape(*GRID, -1).astype("f4")
         write_scan(Path("in", name, "dwi.nii"), data, GTAB, AFFINE)
     write_scan(Path("in/cut/dwi.nii"), data[:, :, :20], GTAB, AFFINE)
-    fit("in/*/dwi.nii", "--mask", "auto", *ATLAS).succeeded()
+    said = fit("in/*/dwi.nii", "--mask", "auto", *ATLAS).succeeded()
+    assert "does not cover the region" in said.err and "bridge" in said.err
     regions = table("regions.tsv").set_index(["scan", "name"])
     before, after, cut = (
         regions.loc[f"in/{n}/dwi.nii"] for n in ("before", "after", "cut")

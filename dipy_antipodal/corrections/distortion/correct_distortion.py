@@ -236,7 +236,7 @@ class CorrectDistortion(Step):
                     failed.append(name)
                 continue
             doubts = [candidates.explain([one]) for one in failed]
-            candidates = candidates.after(name, "It holds against the scan.")
+            candidates = candidates.after(name, "Its field passed the checks.")
             sources = candidates.as_json(number + 1, name)
             return self._corrected(state, source, found, doubts, sources)
         return self._uncorrected(state, candidates)
@@ -383,7 +383,10 @@ def _summary(facts: Json, found: "FoundField", source: FieldSource) -> str:
     if facts.get("Aligned") is False:
         summary += "\nNo magnitude image aligns the map, so its header alone places it."
     if found.scales:
-        summary += f"\nThe scan shows this field, times {describe(found.scales)}."
+        summary += (
+            "\nAs a check, the scan's own distortion was measured, as a multiple of "
+            f"this field's: {describe(found.scales)}."
+        )
     else:
         summary += "\nThe field is too smooth for the scan to confirm it."
     if source.field_map and not (source.known.sign and source.known.readout):

@@ -207,9 +207,10 @@ def _why_it_fails(placed: _PlacedMap, scan: ScanImages, source: FieldSource) -> 
             "does not show the map's pile-ups. It may belong to another head."
         )
     return (
-        f"{names} would not make the scan better. The scan should show 1 times its "
-        f"distortion, but shows {describe(placed.scales)}. The map may have other "
-        "Units or belong to another head, or the scan may be corrected already."
+        f"{names} would not make the scan better. As a multiple of the map's, the "
+        f"scan's own distortion should be 1, but is {describe(placed.scales)}. The map "
+        "may have other Units or belong to another head, or the scan may be corrected "
+        "already."
     )
 
 
@@ -276,8 +277,8 @@ def _doubts_about(placed: _PlacedMap, source: FieldSource) -> list[str]:
         ]
     if placed.scales and min(s.misfit(placed.factor) for s in placed.scales) > CLEAR:
         return [
-            f"The scan should show 1 times the distortion that {names} gives, but "
-            f"shows {describe(placed.scales, placed.factor)}. Check the readout time, "
-            "and look at the corrected scan."
+            f"As a multiple of what {names} gives, the scan's own distortion should be "
+            f"1, but is {describe(placed.scales, placed.factor)}. Check the readout "
+            "time, and look at the corrected scan."
         ]
     return []

@@ -187,10 +187,11 @@ def _hold_against_scan(
     if gain_of(scales, 1) < (CLEAR if needs_proof else -REFUTED):
         if not needs_proof and _shows_its_half(reverse, shifts, scan):
             return []
-        shown = f"shows {describe(scales)}" if scales else "does not show it"
+        shown = f"is {describe(scales)}" if scales else "cannot be seen"
         raise AntipodalError(
-            f"The field from {names} would not make the scan better. The scan should "
-            f"show 1 times its distortion, but {shown}. The two may have the same "
+            f"The field from {names} would not make the scan better. As a multiple of "
+            f"that field's, the scan's own distortion should be 1, but {shown}. "
+            "The two may have the same "
             "phase encoding, or the scan may be corrected already."
         )
     return scales

@@ -88,4 +88,8 @@ def draw_motion(row: list[Axes], motion: Motion) -> None:
     for axes in row:
         axes.set_xlabel("volume")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
-        axes.legend(frameon=False, fontsize=8)
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.25 * (high - low))  # room for the legend
+        axes.legend(
+            loc="upper left", ncols=2, frameon=False, fontsize=8, columnspacing=0.8
+        )

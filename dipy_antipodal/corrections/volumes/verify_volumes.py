@@ -61,9 +61,9 @@ class VerifyVolumes(Step):
 def _why_not_comparable(check: "VolumeCheck", state: State) -> str | None:
     motion = state.get(Motion)
     if motion and motion.matters and not state.get(Resampling):
-        return "Volumes can be compared only once the motion is corrected."
+        return "No odd volume was looked for, since the motion is not corrected."
     if (gain := state.records.get("gain")) and gain.faults:
-        return "Volumes can be compared only once the gain is corrected."
+        return "No odd volume was looked for, since the gain is not corrected."
     if not check.n_checked:
         return "There are too few directions or voxels to compare the volumes."
     return None
