@@ -84,7 +84,9 @@ def test_a_new_option_is_declared_in_one_place():
             None, "Go over the 100% again.", check=sorted, recorded=True
         )
 
-    parser = Parser(Command("try", "Try it.", "", Extended, {}, {"nargs": "+"}))
+    parser = Parser(
+        Command("try", "Try it.", "", Extended, {"So.": "try"}, {"nargs": "+"})
+    )
     assert "Go over the 100% again." in parser.format_help()
     given = parser.parse(["--passes", "3", "1", "dwi.nii", "--normalize"])
     assert (given.pop("inputs"), given.pop("log_level")) == (["dwi.nii"], "INFO")
