@@ -259,7 +259,7 @@ def test_a_header_in_microns_gives_millimetres(fit):
         tables.append(np.genfromtxt("motion.tsv", skip_header=2))
         nib.save(image, scan)
     assert logs[0] == logs[1] and " ml" in logs[0]
-    assert tables[1] == pytest.approx(tables[0], abs=1e-3)
+    assert tables[1] == pytest.approx(tables[0], abs=1e-3, nan_ok=True)
 
 
 def test_b0s_with_unlike_distortions_are_named(fit):

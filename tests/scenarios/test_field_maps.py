@@ -242,7 +242,7 @@ def test_a_false_field_is_left_out_if_found_and_refused_if_named(fit, case):
     warnings, errors = results(fit, "--out_report", "r.html")
     assert cause in warnings and errors == []
     assert not [name for name in files_in(Path("out")) if "fmap" in name]
-    assert "distortion not corrected" in Path("out/index.html").read_text()
+    assert "not corrected, though an image" in Path("out/index.html").read_text()
     assert cause in next(Path("out/sub-01").rglob("*.html")).read_text()
     again = ("--out_fieldmap", "f.nii", "--out_report", "r.html", "--skip_existing")
     assert "Already fitted" in fit(*FLAGS, *again).out

@@ -294,7 +294,8 @@ def test_under_joint_the_plain_fit_is_the_real_one(report):
 
 @pytest.mark.slow
 def test_the_report_and_the_checker_have_the_same_findings(report, check):
-    shown = report(dimmed(head(RINGS), [(4, 6)], 0.5), RINGS, AFFINE)
+    gtab = antipodal_gradient_table(6, 1000)  # which has too few b0s
+    shown = report(dimmed(head(gtab), [(4, 6)], 0.5), gtab, AFFINE)
     found = json.loads(check("dwi.nii", "--json").out)
     quality = json.loads(Path("sh.json").read_text())["Quality"]
     assert (quality["Findings"], quality["Advice"]) == (
@@ -303,4 +304,4 @@ def test_the_report_and_the_checker_have_the_same_findings(report, check):
     )
     assert len(found["faults"]) == 1 and found["advice"]
     assert all(escape(finding) in shown.text for finding in found["findings"])
-    assert "No fault was found" not in report(head(RINGS), RINGS, AFFINE).text
+    assert "No fault was found" not in report(head(gtab), gtab, AFFINE).text
