@@ -48,8 +48,7 @@ def test_b_in_other_units_is_explained():
 @needs_outside_data
 def test_the_authors_four_shells(rng):
     gtab = read_gradients(grad=OUTSIDE / "authors_four_shell_table.txt")
-    with pytest.raises(AntipodalError, match="4 shells"):
-        OptimalAntipodalSHModel(gtab)
+    assert OptimalAntipodalSHModel(gtab).shells == (400, 1700, 4000, 8000)
     for b, order in ((400, 2), (1700, 4), (4000, 8), (8000, 10)):
         model = OptimalAntipodalSHModel(gtab, shell=b)
         assert (model.shell, model.sh_order_max) == (b, order)
