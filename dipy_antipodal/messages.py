@@ -152,6 +152,15 @@ def is_level(value: object) -> bool:
     return is_number and 0 <= value < math.inf  # type: ignore[operator]
 
 
+def reads_as_number(text: str) -> bool:
+    """Tell whether some text is a number, of any sign."""
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
 class Stopped(KeyboardInterrupt):
     """A signal asked the program to end."""
 

@@ -115,9 +115,10 @@ def _carry_out(
     """Run some plans. Return the runs that failed together, and may do better apart."""
     if options.share_responses and not _starts_afresh(options):
         give_stored_responses(due, cohort.out_dir)
-    outcomes = run_plans(due, options)
     if options.level == "group":
         outcomes = ((number, Outcome([], _NOT_FITTED)) for number in range(len(due)))
+    else:
+        outcomes = run_plans(due, options)
     apart = []
     with closing(outcomes):
         for number, outcome in outcomes:

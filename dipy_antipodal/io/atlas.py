@@ -12,8 +12,8 @@ import numpy as np
 
 from dipy_antipodal.declarations import PathLike
 from dipy_antipodal.geometry.pictures import Picture
-from dipy_antipodal.io.image import Image, read_image, reading
-from dipy_antipodal.io.numbers import decode_text, naming
+from dipy_antipodal.io.image import Image, read_image
+from dipy_antipodal.io.numbers import naming, read_verbatim
 from dipy_antipodal.io.streams import read_volumes
 from dipy_antipodal.messages import AntipodalError, listed, warn
 from dipy_antipodal.scan.grids import THINNEST, grown, half_length, without_holes
@@ -47,6 +47,11 @@ class Atlas(NamedTuple):
     files: list[Path]
     digest: str  # of all that it holds
     is_mirrored: bool  # whether the labels' left and right had to be exchanged
+
+
+class _Sample(NamedTuple):
+    points: np.ndarray  # (4, n), which are labelled
+    numbers: np.ndarray  # (n,), their labels
 
 
 def read_picture(image: Image) -> Picture:
@@ -91,11 +96,12 @@ def read_atlas(given: Sequence[PathLike] | Atlas) -> Atlas:
         numbers = _numbers_in(labels.values)
     with naming(files[0]):
         brain = _brain_of(template)
-    _check_space(template, brain, labels, files)
+    sample = _sample_of(labels)
+    _check_space(template, brain, labels, sample, files)
     names = _names_of(numbers, files[2]) if len(files) > 2 else dict.fromkeys(numbers)
-    is_mirrored = _has_wrong_sides(labels, names, brain)
+    is_mirrored = _has_wrong_sides(sample, names, brain)
     if is_mirrored:
-        labels = _mirrored(labels, template, files)
+        labels = _mirrored(labels, sample, template, files)
         images[1] = replace(images[1], affine=labels.affine)
 
     digest = hashlib.sha256(repr(names).encode())
@@ -155,12 +161,17 @@ def _brain_of(template: Picture) -> Picture:
 
 
 def _check_space(
-    template: Picture, brain: Picture, labels: Picture, files: list[Path]
+    template: Picture,
+    brain: Picture,
+    labels: Picture,
+    sample: _Sample,
+    files: list[Path],
 ) -> None:
     size = half_length(brain.values, brain.spacing)
     around = grown(brain.values, _AROUND * size, brain.spacing)
-    points, _ = _sample_of(labels)
-    inside = Picture(around.astype(np.float32), brain.affine).at(points, 0).mean()
+    inside = (
+        Picture(around.astype(np.float32), brain.affine).at(sample.points, 0).mean()
+    )
     offset = np.linalg.norm(template.middle - labels.middle)
     if inside < _LEAST_INSIDE:
         cause = f"{1 - inside:.0%} of its labels lie outside that brain"
@@ -175,18 +186,17 @@ def _check_space(
     )
 
 
-def _sample_of(labels: Picture) -> tuple[np.ndarray, np.ndarray]:
-    """Return some labelled points, (4, n), and their labels, (n,)."""
+def _sample_of(labels: Picture) -> _Sample:
     voxels = np.argwhere(labels.values)
     voxels = voxels[:: len(voxels) // 50_000 | 1]
-    return labels.points(voxels), labels.values[*voxels.T].astype(int)
+    return _Sample(labels.points(voxels), labels.values[*voxels.T].astype(int))
 
 
 def _has_wrong_sides(
-    labels: Picture, names: dict[int, str | None], brain: Picture
+    sample: _Sample, names: dict[int, str | None], brain: Picture
 ) -> bool:
     """Tell whether the regions that are named for one side lie on the other."""
-    points, numbers = _sample_of(labels)
+    points, numbers = sample
     midline = brain.points(np.argwhere(brain.values))[0].mean()
     are_wrong = []
     for number in np.unique(numbers).tolist():
@@ -198,27 +208,29 @@ def _has_wrong_sides(
     return len(are_wrong) > 1 and bool(np.mean(are_wrong) >= _WRONG_SIDE)
 
 
-def _mirrored(labels: Picture, template: Picture, files: list[Path]) -> Picture:
+def _mirrored(
+    labels: Picture, sample: _Sample, template: Picture, files: list[Path]
+) -> Picture:
     """Undo a reversal of the labels' voxels, if the template shows that there was one.
 
     Copies of the JHU atlas have this fault (Rohlfing, Front. Neurosci. 7, 2013).
     """
     mirror = np.diag([-1.0, 1, 1, 1])
     mirror[0, 3] = 2 * labels.middle[0]
-    mirrored = Picture(labels.values, mirror @ labels.affine)
+    mirrored = sample._replace(points=mirror @ sample.points)
     fault = f"The regions of {files[1].name} lie on the opposite side to their names"
-    if _misfit(mirrored, template) >= _misfit(labels, template):
+    if _misfit(mirrored, template) >= _misfit(sample, template):
         raise AntipodalError(
             f"{fault}, yet they fit the template as they are. So either {files[2]} has "
             "left and right exchanged, or both images are mirrored. Mend that."
         )
     warn(f"{fault}. They fit the template better once mirrored, so they are mirrored.")
-    return mirrored
+    return Picture(labels.values, mirror @ labels.affine)
 
 
-def _misfit(labels: Picture, template: Picture) -> float:
+def _misfit(sample: _Sample, template: Picture) -> float:
     """Return how much the template varies within the regions."""
-    points, numbers = _sample_of(labels)
+    points, numbers = sample
     values = template.at(points, 0)
     regions = np.unique(numbers, return_inverse=True)[1]
     means = np.bincount(regions, values) / np.bincount(regions)
@@ -240,12 +252,9 @@ def _names_of(numbers: list[int], path: Path) -> dict[int, str | None]:
 
 def read_names(path: Path) -> dict[int, str]:
     """Read lines of an index and a name, FreeSurfer's table, or BIDS's dseg.tsv."""
-    with reading(path), path.open("rb") as file:
-        raw = file.read(_MOST_NAMES_BYTES + 1)
+    text = read_verbatim(path, _MOST_NAMES_BYTES, "a list of names")
     with naming(path):
-        if len(raw) > _MOST_NAMES_BYTES:
-            raise AntipodalError("larger than 2 MB, the limit for a list of names.")
-        lines = [line.strip() for line in decode_text(raw).splitlines()]
+        lines = [line.strip() for line in text.splitlines()]
         lines = [line for line in lines if line and not line.startswith("#")]
         entries = _from_table(lines) or _from_lines(lines)
         names = dict(entries)

@@ -40,7 +40,7 @@ def read_itk_field(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 def placed_image(values: np.ndarray, affine: np.ndarray) -> nib.Nifti1Image:
     """Return an image whose qform and sform agree, since programs prefer either."""
-    image = nib.Nifti1Image(values, affine)
+    image = nib.Nifti1Image(values, affine, dtype=values.dtype)
     image.set_qform(affine, "aligned")
     image.header.set_xyzt_units("mm")
     return image
@@ -53,9 +53,6 @@ def moved_image(image: Image, affine: np.ndarray) -> nib.Nifti1Image:
         with reading(image.path), open_stream(image.path, image.compressed) as stream:
             stream.read(image.header.get_data_offset())
             stored = np.frombuffer(stream.read(image.n_bytes), image.dtype)
-    values = stored.reshape(image.grid, order="F")
-    moved = nib.Nifti1Image(values, affine, dtype=values.dtype)
-    moved.set_qform(affine, "aligned")
-    moved.header.set_xyzt_units("mm")
+    moved = placed_image(stored.reshape(image.grid, order="F"), affine)
     moved.header.set_slope_inter(*image.scaling)
     return moved

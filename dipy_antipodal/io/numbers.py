@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dipy_antipodal.io.image import reading
 from dipy_antipodal.messages import AntipodalError
 
 MAX_BYTES = 2_000_000
@@ -44,6 +45,19 @@ def read_text(path: Path, max_bytes: int) -> str:
     """Return a file's text, with plain minus signs and spaces for square brackets."""
     with naming(path):
         return _decode(_read_bytes(path, max_bytes), max_bytes)
+
+
+def read_verbatim(path: Path, max_bytes: int, what: str) -> str:
+    """Return a file's text as it is, unless it is too large for `what` it should be."""
+    with reading(path), path.open("rb") as file:
+        raw = file.read(max_bytes + 1)
+    if len(raw) > max_bytes:
+        raise AntipodalError(
+            f"{path} is larger than {max_bytes // 10**6} MB, the limit for {what}. "
+            "Check that it is the right file."
+        )
+    with naming(path):
+        return decode_text(raw)
 
 
 @contextmanager

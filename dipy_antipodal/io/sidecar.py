@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dipy_antipodal.declarations import Json
 from dipy_antipodal.io.image import SIGNATURE, reading
-from dipy_antipodal.io.numbers import decode_text, naming
+from dipy_antipodal.io.numbers import read_verbatim
 from dipy_antipodal.messages import AntipodalError
 
 FORMAT_VERSION = 1
@@ -56,15 +56,7 @@ def write_json(path: Path, content: Json) -> None:
 
 def read_json(path: Path) -> Json:
     """Read a JSON object."""
-    with reading(path), path.open("rb") as file:
-        raw = file.read(_MAX_BYTES + 1)
-    if len(raw) > _MAX_BYTES:
-        raise AntipodalError(
-            f"{path} is larger than {_MAX_BYTES // 10**6} MB, the limit for a JSON "
-            "file. Check that it is the right file."
-        )
-    with naming(path):
-        text = decode_text(raw)
+    text = read_verbatim(path, _MAX_BYTES, "a JSON file")
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:

@@ -7,9 +7,8 @@ from contextlib import suppress
 from os.path import isfile
 from pathlib import Path
 
-from dipy_antipodal.io.image import reading
-from dipy_antipodal.io.numbers import decode_text, naming
-from dipy_antipodal.messages import AntipodalError
+from dipy_antipodal.io.numbers import naming, read_verbatim
+from dipy_antipodal.messages import AntipodalError, reads_as_number
 
 MISSING = "n/a"
 
@@ -36,17 +35,9 @@ def _cell(value: object) -> str:
             text = text.encode("unicode_escape").decode()
         return f"./{text}" if text.startswith(_FORMULA) else text
     text = " ".join(text.replace("\t", " ").splitlines()).strip()
-    if text.startswith(_FORMULA) and not _is_number(text):
+    if text.startswith(_FORMULA) and not reads_as_number(text):
         return f"'{text}"
     return text or MISSING
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
 
 
 def path_in(cell: str) -> str:
@@ -59,12 +50,8 @@ def path_in(cell: str) -> str:
 
 def read_tsv(path: Path) -> list[dict[str, str]]:
     """Return each row's cells by their column. Blank rows are passed over."""
-    with reading(path), path.open("rb") as file:
-        raw = file.read(_MOST_BYTES + 1)
+    lines = io.StringIO(read_verbatim(path, _MOST_BYTES, "a table"), newline=None)
     with naming(path):
-        if len(raw) > _MOST_BYTES:
-            raise AntipodalError("larger than 50 MB, the limit for a table.")
-        lines = io.StringIO(decode_text(raw), newline=None)
         try:
             rows = [
                 [cell.strip() for cell in row]

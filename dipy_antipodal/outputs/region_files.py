@@ -160,7 +160,7 @@ def _measure_regions(
     totals = np.zeros((2 + len(images), len(numbers)))
     for voxels in _in_parts(np.argwhere(labels.values)):
         points = labels.points(voxels)
-        in_scan = np.nan_to_num(regions.to_scan(points), nan=1e6)
+        in_scan = regions.to_scan(points)
         places = np.searchsorted(numbers, labels.values[*voxels.T])
         values = [None, voxel_ml * jacobian.at(points, 1)]
         values += [image.at(in_scan, 0) for image in images]
@@ -242,6 +242,6 @@ class _WarpedMap(_FromAtlas, WholeImage):
         source = maps[self.measure]
         values = np.zeros(template.values.shape, np.float32, "F")
         for voxels in _in_parts(np.argwhere(template.values > template.values.min())):
-            in_scan = np.nan_to_num(regions.to_scan(template.points(voxels)), nan=1e6)
+            in_scan = regions.to_scan(template.points(voxels))
             values[*voxels.T] = source.at(in_scan, 0)
         return placed_image(values, template.affine)

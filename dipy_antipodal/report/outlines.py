@@ -16,8 +16,7 @@ _N_COLUMNS = 6
 
 def _cut(image: np.ndarray, plane: Plane) -> np.ndarray:
     """Return a volume (x, y, z) in a plane, as rows from the bottom up."""
-    at = np.unravel_index(plane.voxels, image.shape, order="F")
-    return np.nan_to_num(image[at].T.astype(np.float32), posinf=0, neginf=0)
+    return np.nan_to_num(plane.cut(image).T.astype(np.float32), posinf=0, neginf=0)
 
 
 def _around(brain: np.ndarray, plane: Plane) -> tuple[slice, ...]:

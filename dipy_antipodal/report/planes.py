@@ -23,6 +23,10 @@ class Plane:
     spacing: np.ndarray  # (2,), a voxel's width and height
     labels: tuple[str, ...]  # of the left, right, lower and upper edge
 
+    def cut(self, image: np.ndarray) -> np.ndarray:
+        """Return the values (width, height) of a volume (x, y, z) in this plane."""
+        return np.asarray(image[np.unravel_index(self.voxels, image.shape, order="F")])
+
     def within(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Return a mask of the plane's voxels in a run, and their places in the run."""
         inside = (self.voxels >= start) & (self.voxels < stop)

@@ -9,6 +9,7 @@ from itertools import takewhile
 from typing import Any, NoReturn
 
 from dipy_antipodal.declarations import Option, Options
+from dipy_antipodal.messages import reads_as_number
 from dipy_antipodal.version import __version__
 
 _EXIT_CODES = (
@@ -130,7 +131,7 @@ class Parser(argparse.ArgumentParser):
             if not option.takes_several and option.value_type is not bool
         }
         for position, flag in enumerate(words):
-            numbers = list(takewhile(_is_number, words[position + 1 :]))
+            numbers = list(takewhile(reads_as_number, words[position + 1 :]))
             if flag in flags and len(numbers) > 1 and not os.path.exists(numbers[1]):
                 advice = self._command.instead_of_lists.get(flag)
                 mistake = f"{flag} takes one value, but got {' '.join(numbers)}"
@@ -149,7 +150,9 @@ class Parser(argparse.ArgumentParser):
         position = 0
         while position < end:
             stop = position + 1
-            while words[position] in flags and stop < end and _is_number(words[stop]):
+            while (
+                words[position] in flags and stop < end and reads_as_number(words[stop])
+            ):
                 stop += 1
             if stop > position + 1:
                 lists += words[position:stop]
@@ -166,14 +169,6 @@ class Parser(argparse.ArgumentParser):
                 if takes_words and set(option.flags) & set(self._words):
                     message += f". Put it before --{option.name}, which takes a list"
         self.exit(2, f"ERROR: {message}. See {self.prog} --help.\n")
-
-
-def _is_number(word: str) -> bool:
-    try:
-        float(word)
-    except ValueError:
-        return False
-    return True
 
 
 def _keywords(option: Option) -> dict[str, Any]:

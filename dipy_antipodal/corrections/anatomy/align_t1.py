@@ -148,7 +148,7 @@ class AlignT1(Step):
                 f"only {alike:.2f}. It may show another person, or be mirrored."
             )
         points = Picture(scan.brain, scan.affine).points()
-        moves = (transform - np.eye(4)) @ points[:, scan.brain.ravel()]
+        moves = (transform - np.eye(4)) @ scan.points
         distance = float(np.sqrt(np.mean(np.sum(moves**2, axis=0))))
         aligned = AlignedT1(
             moved_image(t1, np.linalg.inv(transform) @ t1.affine),

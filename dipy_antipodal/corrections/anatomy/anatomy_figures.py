@@ -21,9 +21,9 @@ def t1_section(t1: np.ndarray, scan: Contrasts, geometry: Geometry) -> list[str]
     top = brightest(t1[scan.brain])
     figure, row = panels(3, 3.45)
     for axes, plane in zip(row, _planes(scan, geometry), strict=True):
-        axes.contour(_cut(like_t1, plane).T, [edge], colors="#ff5252", linewidths=0.7)
+        axes.contour(plane.cut(like_t1).T, [edge], colors="#ff5252", linewidths=0.7)
         style = {"cmap": "gray", "vmin": 0, "vmax": top}
-        show_plane(axes, plane, _cut(t1, plane), _cut(scan.brain, plane), **style)
+        show_plane(axes, plane, plane.cut(t1), plane.cut(scan.brain), **style)
     caption = (
         "The edge of white matter, as the diffusion scan shows it, on the aligned T1. "
         "It should follow the T1's bright tissue. Where it does not, near the sinuses "
@@ -39,12 +39,12 @@ def regions_section(
     top = brightest(scan.anisotropy[scan.brain])
     figure, row = panels(3, 3.45)
     for axes, plane in zip(row, _planes(scan, geometry), strict=True):
-        grey = np.minimum(_cut(scan.anisotropy, plane) / top, 1)[..., None] ** 0.7
-        own = _cut(labels, plane)
+        grey = np.minimum(plane.cut(scan.anisotropy) / top, 1)[..., None] ** 0.7
+        own = plane.cut(labels)
         colours = colormaps["hsv"](own * 0.382 % 1)[..., :3]
         opacity = _OPACITY * (own > 0)[..., None]
         mixed = (1 - opacity) * grey + opacity * colours * (0.4 + 0.6 * grey)
-        show_plane(axes, plane, mixed, _cut(scan.brain, plane))
+        show_plane(axes, plane, mixed, plane.cut(scan.brain))
     caption = (
         "The regions of the atlas, on the scan's anisotropy. Those of white matter "
         "should lie on bright bundles, and keep out of the ventricles."
@@ -58,7 +58,3 @@ def _planes(scan: Contrasts, geometry: Geometry) -> list[Plane]:
     axes = geometry.axes_in_order()
     middle[axes[2]] -= _OFF_MIDLINE * scan.size / scan.spacing[axes[2]]
     return [geometry.plane(axis, max(int(middle[axis]), 0)) for axis in axes]
-
-
-def _cut(image: np.ndarray, plane: Plane) -> np.ndarray:
-    return np.asarray(image[np.unravel_index(plane.voxels, image.shape, order="F")])

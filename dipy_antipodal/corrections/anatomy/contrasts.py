@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_antipodal.corrections.state import State
+from dipy_antipodal.geometry.pictures import Picture
 from dipy_antipodal.io.image import Image
 from dipy_antipodal.messages import AntipodalError
 from dipy_antipodal.scan.brain import mean_images, without_rim
@@ -53,7 +54,12 @@ class Contrasts(NamedTuple):
     @property
     def spacing(self) -> np.ndarray:
         """The size of a voxel, (3,)."""
-        return np.linalg.norm(self.affine[:3, :3], axis=0)
+        return Picture(self.brain, self.affine).spacing
+
+    @property
+    def points(self) -> np.ndarray:
+        """Where the brain's voxels lie in the world, (4, n)."""
+        return Picture(self.brain, self.affine).points(np.argwhere(self.brain))
 
     @property
     def size(self) -> float:

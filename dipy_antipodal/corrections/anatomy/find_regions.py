@@ -110,7 +110,6 @@ class FindRegions(Step):
         from dipy_antipodal.corrections.anatomy.contrasts import Contrasts
         from dipy_antipodal.corrections.anatomy.overlay import match_template
         from dipy_antipodal.corrections.anatomy.warping import warp_template
-        from dipy_antipodal.geometry.pictures import Picture
         from dipy_antipodal.io.atlas import read_picture
 
         scan = state.need(Contrasts)
@@ -128,8 +127,7 @@ class FindRegions(Step):
                 "T1-weighted brain of the same species and a similar age."
             )
 
-        points = Picture(scan.brain, scan.affine).points(np.argwhere(scan.brain))
-        in_template = np.nan_to_num(warped.to_template(transform @ points), nan=1e6)
+        in_template = warped.to_template(transform @ scan.points)
         labels = np.zeros(scan.brain.shape, np.int32)
         labels[scan.brain] = read_picture(atlas.labels).at(in_template, 0, order=0)
         summary = (

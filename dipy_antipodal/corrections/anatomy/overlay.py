@@ -132,8 +132,7 @@ def likeness(scan: Contrasts, image: Picture, transform: np.ndarray) -> float:
 
     Any two heads agree in their outlines, but only one head's folds are the same.
     """
-    voxels = np.argwhere(scan.brain).T
-    points = transform @ scan.affine @ [*voxels, np.ones(voxels.shape[1])]
+    points = transform @ scan.points
     width = 0.4 * scan.spacing.mean()
     laid = np.zeros(scan.brain.shape, np.float32)
     laid[scan.brain] = image.shrunk(2 * width).tamed().blurred(width).at(points, 0)

@@ -16,6 +16,7 @@ _FINEST = 0.75  # of the scan's own voxels
 _FEWEST_VOXELS = 32  # along an axis, for the coarsest level to hold a window
 _ROUNDS = [40, 30, 5]
 _WINDOW_RADIUS = 2
+_FAR = 1e6  # mm
 
 
 class Deformation(NamedTuple):
@@ -25,12 +26,11 @@ class Deformation(NamedTuple):
     affine: np.ndarray  # (4, 4), of their grid
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Move points (4, n). Beyond the grid, they become NaN."""
+        """Move points (4, n). Those beyond the grid end outside any image."""
         moved = points.copy()
         for axis in range(3):
-            moved[axis] += Picture(self.displacements[..., axis], self.affine).at(
-                points
-            )
+            along = Picture(self.displacements[..., axis], self.affine)
+            moved[axis] += along.at(points, _FAR)
         return moved
 
     def jacobian(self) -> Picture:

@@ -8,6 +8,7 @@ from dipy_antipodal.corrections.motion.movement import Motion
 from dipy_antipodal.corrections.state import State
 from dipy_antipodal.corrections.step import StepFile
 from dipy_antipodal.geometry.poses import framewise_displacements
+from dipy_antipodal.io.tsv import tsv_bytes
 
 _POSE = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 
@@ -49,10 +50,9 @@ def _of_excitations(state: State) -> str | None:
 
 
 def _as_text(columns: dict[str, np.ndarray]) -> str:
-    lines = ["\t".join(columns)]
-    for row in np.column_stack(list(columns.values())).round(6).tolist():
-        lines.append("\t".join("n/a" if math.isnan(x) else f"{x:zg}" for x in row))
-    return "\n".join(lines) + "\n"
+    values = np.column_stack(list(columns.values())).round(6) + 0.0  # and not -0
+    rows = ([None if math.isnan(x) else x for x in row] for row in values.tolist())
+    return tsv_bytes(columns, rows).decode()
 
 
 MOTION_FILES = [
